@@ -1,0 +1,54 @@
+"""Ensemble kinetic Monte Carlo for the 1D KRSOS model of a crystal step."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._version import __version__
+
+if TYPE_CHECKING:
+    from . import analysis, plots, theory
+    from ._errors import BackendError, SteadyStateWarning, StoreError
+    from ._initial import Fixed, Geometric
+    from ._model import Model
+    from ._simulate import simulate
+    from ._store.reader import load
+
+__all__ = [
+    "BackendError",
+    "Fixed",
+    "Geometric",
+    "Model",
+    "SteadyStateWarning",
+    "StoreError",
+    "__version__",
+    "analysis",
+    "load",
+    "plots",
+    "simulate",
+    "theory",
+]
+
+# Imported on first use, so that `gpukmc --help` need not wait for numba and xarray.
+_SUBMODULES = ("analysis", "plots", "theory")
+_HOMES = {
+    "BackendError": "_errors",
+    "Fixed": "_initial",
+    "Geometric": "_initial",
+    "Model": "_model",
+    "SteadyStateWarning": "_errors",
+    "StoreError": "_errors",
+    "load": "_store.reader",
+    "simulate": "_simulate",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f".{name}", __name__)
+    if name in _HOMES:
+        return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,112 @@
+"""Checks of user input. Each names the field and the limit."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import psutil
+
+MAX_SAMPLES = 100_000
+MAX_SCALED_TIME = 1e18
+
+
+def _number(name: str, value: Any) -> Any:
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {reprlib.repr(value)}")
+    return value
+
+
+def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return a finite float in [low, high]."""
+    try:
+        result = float(_number(name, value)) + 0.0  # -0.0 would key another random stream
+    except OverflowError:
+        result = math.inf
+    if not math.isfinite(result):
+        raise ValueError(f"{name} must be finite, not {result}")
+    if result < low:
+        raise ValueError(f"{name} must be at least {low:g}, not {result}")
+    if result > high:
+        raise ValueError(f"{name} must be at most {high:g}, not {result}")
+    return result
+
+
+def whole(name: str, value: Any, low: int, high: int) -> int:
+    """Return an int in [low, high]. Floats such as 1e6 count."""
+    value = _number(name, value)
+    if not isinstance(value, numbers.Integral) and not float(value).is_integer():
+        raise ValueError(f"{name} must be a whole number, not {value}")
+    if not low <= value <= high:
+        raise ValueError(f"{name} must be from {low:,} to {high:,}, not {reprlib.repr(value)}")
+    return int(value)
+
+
+def real_array(name: str, values: Any, max_size: int) -> np.ndarray:
+    """Return one number, or a flat sequence of them, as a finite 1D float array."""
+    if hasattr(values, "__len__") and getattr(values, "ndim", 1) and len(values) > max_size:
+        raise ValueError(f"{name} has {len(values):,} values; the limit is {max_size:,}")
+    try:
+        array = np.atleast_1d(np.asarray(values))
+    except ValueError:
+        array = np.array([None])
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a number or a list of numbers, not {reprlib.repr(values)}")
+    if array.ndim != 1 or array.size == 0:
+        raise ValueError(f"{name} must be a flat list of one number or more")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds {array[~np.isfinite(array)][0]}")
+    return array.astype(np.float64) + 0.0
+
+
+def sample_times(values: Any, D: float) -> np.ndarray:
+    """Return increasing times >= 0 that the clock can reach at hop rate D."""
+    times = real_array("times", values, MAX_SAMPLES)
+    if times.min() < 0:
+        raise ValueError(f"times must be at least 0, not {times.min()}")
+    for i in np.flatnonzero(np.diff(times) <= 0)[:1]:
+        raise ValueError(f"times must increase, but {times[i + 1]} follows {times[i]}")
+    if float(times[-1]) * D > MAX_SCALED_TIME:
+        raise ValueError(
+            f"times reach D*t = {float(times[-1]) * D:g}; the limit is {MAX_SCALED_TIME:g}. "
+            "Times are in the unit of 1/D: seconds, if D is per second"
+        )
+    return times
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return value if it is among the choices; else suggest the nearest."""
+    if isinstance(value, str) and value in choices:
+        return value
+    folded = {choice.lower(): choice for choice in choices}
+    near = difflib.get_close_matches(str(value).lower(), folded, n=1)
+    hint = f"did you mean {folded[near[0]]!r}? The" if near else "the"
+    raise ValueError(
+        f"unknown {name} {reprlib.repr(value)}: {hint} choices are {', '.join(choices)}"
+    )
+
+
+def memory_budget() -> int:
+    """Bytes that one call may plan to use."""
+    return int(psutil.virtual_memory().total // 2)
+
+
+def fits_in_memory(what: str, size: float, fix: str) -> None:
+    if size > memory_budget():
+        raise ValueError(
+            f"{what} needs {byte_size(size)}; the limit is {byte_size(memory_budget())}, "
+            f"half of this machine's memory. {fix}"
+        )
+
+
+def byte_size(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} TB"

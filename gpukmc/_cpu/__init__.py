@@ -1,0 +1,1 @@
+"""The numba engine: replicas in lockstep across SIMD lanes."""

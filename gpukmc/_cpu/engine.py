@@ -1,0 +1,59 @@
+"""The Python side of the CPU engine."""
+
+import sys
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numba.core import event
+
+from .._engine import Cancelled, Job
+from . import kernel, lists, planes
+from .lanes import LANES, new_lanes, new_totals
+from .recording import integrate
+
+# Tens of milliseconds. Between slices Python can act on Ctrl-C.
+ROUNDS_PER_SLICE = 200_000
+
+
+class _CompileNotice(event.Listener):
+    def on_start(self, happening: Any) -> None:
+        if happening.data["dispatcher"] is kernel.advance:
+            print("gpukmc: compiling the CPU kernel; this takes some seconds", file=sys.stderr)
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
+
+
+def begin(job: Job) -> tuple[kernel.Terrace, kernel.Work]:
+    point, lanes = job.point, new_lanes()
+    batches, samples, channels = point.sums_shape
+    work = kernel.Work(
+        start=job.start,
+        stop=job.stop,
+        queue=np.array([(1 << LANES) - 1, 0, 0, job.start], np.int64),
+        clocks=lanes.view(np.float32),
+        totals=new_totals(),
+        differences=np.zeros((batches, samples + 1, channels), np.int64),
+        cells=np.zeros(point.cells, np.int64),
+        counts=np.zeros(point.cells, np.int64),
+    )
+    return (planes if point.uses_planes else lists).new_terrace(lanes, point.cells), work
+
+
+class CpuEngine:
+    """Runs jobs on the calling thread, without the GIL. Threads may share one."""
+
+    def run(self, jobs: Sequence[Job], cancel: threading.Event) -> list[np.ndarray]:
+        results = []
+        for job in jobs:
+            terrace, work = begin(job)
+            while kernel.advance(terrace, job.point, work, ROUNDS_PER_SLICE):
+                if cancel.is_set():
+                    raise Cancelled
+            results.append(integrate(work.differences))
+        return results

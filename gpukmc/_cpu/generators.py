@@ -1,0 +1,49 @@
+"""The generators and conversions that `_streams` specifies."""
+
+from typing import Any
+
+import numpy as np
+
+from .._streams import (
+    LN_2,
+    LOG_BIAS,
+    LOG_COEFFICIENTS,
+    PHILOX_INCREMENTS,
+    PHILOX_MULTIPLIERS,
+    PHILOX_ROUNDS,
+)
+from .simd import Floats, Ints, fma, inline, to_bits, to_float
+
+WORD = 0xFFFFFFFF
+
+
+@inline
+def philox(key: np.ndarray, replica: int) -> tuple[Any, Any, Any, Any]:
+    """Philox4x32-10, on int64 scalars whose low words matter."""
+    k0, k1 = np.int64(key[0]), np.int64(key[1])
+    c0, c1, c2, c3 = replica & WORD, (replica >> 32) & WORD, np.int64(key[2]), np.int64(key[3])
+    for _ in range(PHILOX_ROUNDS):
+        p0, p1 = PHILOX_MULTIPLIERS[0] * c0, PHILOX_MULTIPLIERS[1] * c2
+        c0, c1, c2, c3 = ((p1 >> 32) ^ c1 ^ k0) & WORD, p1, ((p0 >> 32) ^ c3 ^ k1) & WORD, p0
+        k0, k1 = k0 + PHILOX_INCREMENTS[0], k1 + PHILOX_INCREMENTS[1]
+    return c0, c1, c2, c3
+
+
+@inline
+def xoshiro(state: tuple[Ints, ...]) -> tuple[Ints, tuple[Ints, ...]]:
+    """xoshiro128+: a word and the next state."""
+    a, b, c, d = state
+    ac, bd = a ^ c, b ^ d
+    return a + d, (a ^ bd, b ^ ac, ac ^ (b << 9), (bd << 11) | (bd >> 21))
+
+
+@inline
+def exponential(word: Ints) -> Floats:
+    """-ln u. The fraction is formed in integers, so short waits keep their precision too."""
+    odd = (word >> 1) | 1
+    halvings = (LOG_BIAS - to_bits(to_float(odd))) >> 23
+    f = to_float((odd << halvings) ^ 0x80000000) * 2.0**-31
+    c = LOG_COEFFICIENTS
+    series = fma(fma(fma(fma(c[0], f, c[1]), f, c[2]), f, c[3]), f, c[4])
+    series = fma(fma(fma(fma(series, f, c[5]), f, c[6]), f, c[7]), f, c[8])
+    return fma(series, f, to_float(halvings) * LN_2)

@@ -1,0 +1,59 @@
+"""The state of the replicas in flight: one int32 array, with a row of LANES words for each field.
+
+A field's name is the offset of its row, so `lanes[FIELD + lane]` is one replica's value and
+`load(lanes, FIELD + group)` is that of WIDTH neighbours.
+"""
+
+import itertools
+
+import numpy as np
+
+# Several vectors, so that the core has independent work while one waits for a result.
+LANES = 32
+
+_rows = itertools.count(0, LANES)
+
+
+def _field(rows: int = 1) -> int:
+    return [next(_rows) for _ in range(rows)][0]
+
+
+RANDOM = _field(4)
+CLOCK_HIGH = _field()
+CLOCK_LOW = _field()
+DUE = _field()  # the high part of the next sample time
+FIRST = _field()
+SHIFT = _field()  # SHIFT and EVENTS count since they were last added to the totals
+EVENTS = _field()
+
+# What the terrace reports for the choice of the next event.
+OCCUPIED = _field()
+EDGE = _field()
+
+# The chosen event.
+EVENT = _field()
+PLACE = _field()
+SOURCE = _field()
+TARGET = _field()
+
+# Bit planes only. Two rows make a 64-bit set of cells.
+MAX_DEPTH = 63
+OCCUPANCY = _field(2)
+RANKS = _field(2)
+DEPTH = _field()  # planes in use, kept in the first lane of each vector
+PLANES = _field(2 * MAX_DEPTH)
+
+_WORDS = next(_rows)
+
+# Rows of the int64 array of totals, which only scalar code touches.
+REPLICA, NEXT_SAMPLE, TOTAL_SHIFT, TOTAL_EVENTS = range(0, 4 * LANES, LANES)
+
+
+def new_lanes() -> np.ndarray:
+    """Zeroed, and aligned so that no vector straddles a cache line."""
+    padded = np.zeros(_WORDS + 16, np.int32)
+    return padded[-padded.ctypes.data % 64 // 4 :][:_WORDS]
+
+
+def new_totals() -> np.ndarray:
+    return np.zeros(TOTAL_EVENTS + LANES, np.int64)

@@ -1,0 +1,72 @@
+"""The contract with back ends: (point, range of replicas) in, integer sums out."""
+
+import threading
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from . import _events, _initial, _streams, _tally
+from ._initial import Initial
+from ._model import Model
+
+
+class Point(NamedTuple):
+    """One parameter point, reduced to the exact bits that the engines read."""
+
+    cells: int
+    key: np.ndarray  # uint32 (4,)
+    rates: np.ndarray  # uint32, from _events.rate_table
+    due: np.ndarray  # float32 (samples, 2): D t as a high and a low part
+    start_counts: np.ndarray  # int64 (cells,), or empty for an empty start
+    start_thresholds: np.ndarray  # uint64 (cells,), or empty if no site is random
+    start_scales: np.ndarray  # float32, likewise
+
+    @property
+    def sums_shape(self) -> tuple[int, int, int]:
+        return _tally.sums_shape(self.cells + 1, len(self.due))
+
+    @property
+    def uses_planes(self) -> bool:
+        return self.cells <= _streams.PLANE_CELLS
+
+
+class Job(NamedTuple):
+    """Replicas start .. stop-1 of a point."""
+
+    point: Point
+    start: int
+    stop: int
+
+
+class Cancelled(Exception):
+    """An engine was told to stop."""
+
+
+class Engine(Protocol):
+    def run(self, jobs: Sequence[Job], cancel: threading.Event) -> list[np.ndarray]:
+        """Return each job's sums, or raise Cancelled soon after `cancel` is set."""
+
+
+def make_point(model: Model, times: np.ndarray, initial: Initial, seed: int) -> Point:
+    start = _initial.profile(initial, model)
+    random = start.mean.any()
+    ratio = start.ratio if random else np.empty(0)
+    with np.errstate(divide="ignore"):
+        scales = -1 / np.log(ratio)
+    return Point(
+        cells=model.N - 1,
+        key=_streams.point_key(seed, model, start),
+        rates=_events.rate_table(model),
+        due=_split(times * model.D),
+        start_counts=start.fixed if random or start.fixed.any() else np.empty(0, np.int64),
+        start_thresholds=(ratio * 2.0**64).astype(np.uint64),
+        start_scales=scales.astype(np.float32),
+    )
+
+
+def _split(values: np.ndarray) -> np.ndarray:
+    high = values.astype(np.float32)
+    parts = np.stack([high, (values - high).astype(np.float32)], axis=1)
+    parts[np.abs(parts) < np.finfo(np.float32).tiny] = 0  # GPUs flush denormals
+    return parts

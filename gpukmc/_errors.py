@@ -1,0 +1,13 @@
+"""The package's own exceptions and warnings."""
+
+
+class StoreError(ValueError):
+    """A path cannot serve as this study's store: foreign, busy, damaged or missing."""
+
+
+class BackendError(RuntimeError):
+    """A device or a cluster is unavailable, failed, or gave a wrong answer."""
+
+
+class SteadyStateWarning(UserWarning):
+    """The system is not in a steady state, or cannot reach one."""

@@ -1,0 +1,81 @@
+"""The event table, as data that both engines read.
+
+A step always moves across an empty site, so in the step's frame a move only rotates the N-1
+terrace sites. The engines therefore keep a ring of N-1 *cells* that never shifts, and an index
+`first`: the cell that is site 1. The cell before it, `last`, is site N-1.
+
+An event picks a cell, may take an adatom from it, and may give one to it or to a neighbour. The
+step moves by the number of adatoms that the terrace loses, deposition apart.
+"""
+
+import numpy as np
+
+from ._model import Model
+
+# What the rates of the events at the edge depend on.
+FIRST_OCCUPIED = 1
+FIRST_PILED = 2
+LAST_OCCUPIED = 4
+EDGE_STATES = 8
+
+# An event is a byte of these flags. Its cell is `first` unless a flag picks another.
+AT_LAST = 1  # for a hop: the one cell from which the step blocks it is `last`, not `first`
+AT_RANDOM = 2
+AT_OCCUPIED = 4
+TAKES = 8
+GIVES = 16
+TO_LEFT = 32
+TO_RIGHT = 64
+
+NOTHING = 0
+HOP_LEFT = AT_OCCUPIED | TAKES | GIVES | TO_LEFT
+HOP_RIGHT = AT_OCCUPIED | TAKES | GIVES | TO_RIGHT | AT_LAST
+ATTACH_PLUS = TAKES
+ATTACH_MINUS = TAKES | AT_LAST
+DETACH_PLUS = GIVES | AT_LAST
+DETACH_MINUS = GIVES | AT_LAST | TO_LEFT
+DEPOSIT = GIVES | AT_RANDOM
+
+# Rows of the rate table. A column is an edge state.
+TOTAL_ROW = 0
+THRESHOLD_ROW = 1
+THRESHOLDS = 3
+CHOICES_ROW = THRESHOLD_ROW + THRESHOLDS
+TABLE_ROWS = CHOICES_ROW + 1
+
+# Smaller rates count as 0, which keeps float32 denormals out. By the longest time allowed, such
+# an event would have fired in one replica out of 1e9.
+SMALLEST_RATE = 2.0**-90
+
+
+def edge_rates(model: Model, edge: int) -> dict[int, float]:
+    """Rates, in units of D, of the events other than hops that an edge state allows."""
+    rates = {DEPOSIT: model.epsilon}
+    if not edge & LAST_OCCUPIED:
+        rates[DETACH_PLUS] = model.k * model.phi_plus
+        rates[DETACH_MINUS] = model.k * model.phi_minus
+    if edge & FIRST_OCCUPIED and not edge & FIRST_PILED:
+        rates[ATTACH_PLUS] = model.phi_plus
+    if edge & LAST_OCCUPIED and not edge & FIRST_OCCUPIED:
+        rates[ATTACH_MINUS] = model.phi_minus
+    return rates
+
+
+def rate_table(model: Model) -> np.ndarray:
+    """For each edge state: the total rate, the cumulative thresholds and the events between them.
+
+    Events go from rare to common, so that every threshold keeps its relative precision in
+    float32. The result holds bit patterns: floats in the rate rows, four event bytes in the last.
+    """
+    table = np.full((TABLE_ROWS, EDGE_STATES), np.inf, np.float32)
+    bits = table.view(np.uint32)
+    for edge in range(EDGE_STATES):
+        ranked = sorted(edge_rates(model, edge).items(), key=lambda item: item[1])
+        total, choices = 0.0, NOTHING
+        for place, (event, rate) in enumerate(item for item in ranked if item[1] >= SMALLEST_RATE):
+            if place:
+                table[THRESHOLD_ROW + place - 1, edge] = total
+            total += rate
+            choices |= event << 8 * place
+        table[TOTAL_ROW, edge], bits[CHOICES_ROW, edge] = total, choices
+    return bits

@@ -1,0 +1,88 @@
+"""Initial states."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import _checks
+from ._model import MAX_SITES, Model
+
+MAX_COUNT = 10**12
+MAX_MEAN = 1e6  # beyond it a float32 draw no longer resolves single adatoms
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class Fixed:
+    """Every replica starts with these counts on sites 1 .. N-1."""
+
+    counts: tuple[int, ...]
+
+    def __init__(self, counts: Sequence[int] | np.ndarray) -> None:
+        values = _checks.real_array("Fixed counts", counts, MAX_SITES - 1)
+        checked = tuple(_checks.whole("Fixed counts", n, 0, MAX_COUNT) for n in values.tolist())
+        object.__setattr__(self, "counts", checked)
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class Geometric:
+    """Each site starts with an independent, geometrically distributed count.
+
+    `mean` is the mean number of adatoms on a site: one number, or one for each of sites 1 .. N-1.
+    """
+
+    mean: float | tuple[float, ...]
+
+    def __init__(self, mean: float | Sequence[float] | np.ndarray) -> None:
+        values = _checks.real_array("Geometric mean", mean, MAX_SITES - 1)
+        checked = tuple(_checks.real("Geometric mean", m, 0, MAX_MEAN) for m in values.tolist())
+        object.__setattr__(self, "mean", checked if np.ndim(mean) else checked[0])
+
+
+Initial = str | Fixed | Geometric
+
+
+class Profile(NamedTuple):
+    """Any initial state, site by site: a fixed count plus a geometric one."""
+
+    fixed: np.ndarray
+    mean: np.ndarray
+
+    @property
+    def ratio(self) -> np.ndarray:
+        """q in P(n) = (1 - q) q^n."""
+        return self.mean / (1 + self.mean)
+
+
+def profile(initial: Initial, model: Model) -> Profile:
+    sites = model.N - 1
+    fixed, mean = np.zeros(sites, np.int64), np.zeros(sites)
+
+    def fitting(what: str, values: Any) -> Any:
+        if isinstance(values, tuple) and len(values) != sites:
+            raise ValueError(f"initial has {len(values)} {what}, but N = {model.N} needs {sites}")
+        return values
+
+    if isinstance(initial, Fixed):
+        fixed[:] = fitting("counts", initial.counts)
+    elif isinstance(initial, Geometric):
+        mean[:] = fitting("means", initial.mean)
+    elif not isinstance(initial, str):
+        raise TypeError(
+            'initial must be "empty", "equilibrium", Fixed(counts) or Geometric(mean), '
+            f"not a {type(initial).__name__}"
+        )
+    elif _checks.one_of("initial state", initial, ("empty", "equilibrium")) == "equilibrium":
+        level = model.k / (1 - model.k)
+        mean[:] = _checks.real("k / (1 - k) of an equilibrium start", level, 0, MAX_MEAN)
+    return Profile(fixed, mean)
+
+
+def describe(initial: Initial) -> Any:
+    """The form that study files and stores use."""
+    if isinstance(initial, Fixed):
+        return {"fixed": list(initial.counts)}
+    if isinstance(initial, Geometric):
+        return {"geometric": np.asarray(initial.mean).tolist()}
+    return initial

@@ -1,0 +1,104 @@
+"""The parameters of the KRSOS model."""
+
+import dataclasses
+import math
+from typing import Any, Self
+
+from . import _checks
+
+MAX_SITES = 65_536
+MAX_RATE = 1e12  # in units of D
+BOLTZMANN = 1.380649e-23 / 1.602176634e-19  # eV/K, exact in the SI
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """One step on a screw-periodic ring (Schneider, Patrone and Margetis, arXiv:1606.09272).
+
+    Args:
+        N: Number of lattice sites, 3 to 65,536.
+        k: Detachment factor, 0 <= k < 1.
+        F: Deposition rate on the whole terrace.
+        D: Hop rate in each direction. Times are in the unit of 1/D.
+        phi_plus: Attachment factor on the lower terrace, right of the step.
+        phi_minus: Attachment factor on the upper terrace, left of the step.
+        a: Lattice spacing.
+    """
+
+    N: int
+    k: float
+    F: float = 0.0
+    D: float = 1.0
+    phi_plus: float = 1.0
+    phi_minus: float = 1.0
+    a: float = 1.0
+
+    def __post_init__(self) -> None:
+        checked = {
+            "N": _checks.whole("N", self.N, 3, MAX_SITES),
+            "k": _checks.real("k", self.k, 0),
+            "F": _checks.real("F", self.F, 0),
+            "D": _checks.real("D", self.D, 1e-50, 1e50),
+            "phi_plus": _checks.real("phi_plus", self.phi_plus, 0, MAX_RATE),
+            "phi_minus": _checks.real("phi_minus", self.phi_minus, 0, MAX_RATE),
+            "a": _checks.real("a", self.a, 1e-30, 1e30),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if self.k >= 1:
+            raise ValueError(f"k must be below 1, not {self.k}")
+        if self.epsilon > MAX_RATE:
+            raise ValueError(f"F / D must be at most {MAX_RATE:g}, not {self.epsilon:g}")
+
+    @property
+    def epsilon(self) -> float:
+        """F / D."""
+        return self.F / self.D
+
+    @property
+    def c_eq(self) -> float:
+        """The equilibrium density, k / ((1 - k) a)."""
+        return self.k / ((1 - self.k) * self.a)
+
+    @classmethod
+    def from_arrhenius(
+        cls,
+        N: int,
+        *,
+        temperature: float,
+        E_hop: float,
+        E_bond: float,
+        E_plus: float = 0.0,
+        E_minus: float = 0.0,
+        attempt_frequency: float = 1e13,
+        F: float = 0.0,
+        a: float = 1.0,
+    ) -> Self:
+        """Make a model from energies in eV and a temperature in kelvin.
+
+        With B(E) = exp(-E / (k_B T)): D = attempt_frequency B(E_hop), k = B(E_bond),
+        phi_plus = B(E_plus) and phi_minus = B(E_minus), the Ehrlich-Schwoebel factor.
+        """
+        thermal = BOLTZMANN * _checks.real("temperature", temperature, 1e-3)
+
+        def factor(name: str, energy: float, low: float) -> float:
+            return math.exp(-_checks.real(name, energy, low) / thermal)
+
+        lowest = -thermal * math.log(MAX_RATE)
+        k = factor("E_bond", E_bond, 0)
+        if k == 1:
+            raise ValueError(f"E_bond must be above 0, not {E_bond}")
+        D = _checks.real("attempt_frequency", attempt_frequency, 1e-50) * factor("E_hop", E_hop, 0)
+        _checks.real("attempt_frequency * exp(-E_hop / (k_B temperature))", D, 1e-50, 1e50)
+        return cls(
+            N, k, F, D, factor("E_plus", E_plus, lowest), factor("E_minus", E_minus, lowest), a
+        )
+
+
+FIELDS = tuple(field.name for field in dataclasses.fields(Model))
+
+
+def checked_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a gpukmc.Model, not a {type(model).__name__}")
+    return model

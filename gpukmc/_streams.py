@@ -1,0 +1,74 @@
+"""Every random stream: its key, the order of its draws, and the constants that convert them.
+
+Key. BLAKE2b hashes (stream version, seed, N, k, F/D, phi_plus, phi_minus, initial state) to four
+32-bit words h0..h3. Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011) with key (h0, h1) maps
+the counter (r low, r high, h2, h3) to the state of replica r's xoshiro128+ (Blackman and Vigna,
+2021). That generator's lowest four bits are weak; every use below is led by the high bits.
+
+Initial state. Only if some site is random. Each site in turn, from site 1, draws two words, high
+then low. If they are below the site's 64-bit threshold, a third word gives an exponential E, and
+the site gains 1 + floor(E * scale) adatoms.
+
+Each event draws three words, or four.
+
+1. The wait. u = ((word >> 1) | 1) / 2^31 is one of 2^30 midpoints in (0, 1), and E = -ln u.
+2. The class. Read as signed, word / 2^32 is a point in [-1/2, 1/2) on a circle of length 1. The
+   edge events lie upward from 0, rarest first, and the hops lie downward from 0, so whatever is
+   rare sits where floats are dense.
+3. The place: floor(word * n / 2^32), among n = 2 * occupied cells for a hop (even is left) or
+   n = N - 1 cells for a deposit.
+4. Only if word 2 is within REFINE_BELOW of 0: its top 24 bits extend word 2 to 56 bits.
+
+Occupied cells are ranked by cell index up to PLANE_CELLS cells. On longer terraces they are
+ranked by place in a list: a cell joins at the end, and the last entry replaces one that empties.
+"""
+
+import hashlib
+import secrets
+import struct
+
+import numpy as np
+
+from ._initial import Profile
+from ._model import Model
+from ._version import STREAM_VERSION
+
+MAX_SEED = 2**128 - 1
+
+PHILOX_ROUNDS = 10
+PHILOX_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
+PHILOX_INCREMENTS = (0x9E3779B9, 0xBB67AE85)
+
+REFINE_BELOW = 2**20
+PLANE_CELLS = 64
+
+# -ln(1 + f) = f * polynomial(f) for 1 + f in [sqrt(1/2), sqrt(2)], highest power first. A minimax
+# fit, with a relative error of 3e-8 before rounding.
+LOG_COEFFICIENTS = (
+    -0.08734841,
+    0.14307521,
+    -0.14917974,
+    0.16570508,
+    -0.19962072,
+    0.25001755,
+    -0.3333395,
+    0.4999999,
+    -1.0,
+)
+LN_2 = 0.6931471805599453
+
+# (LOG_BIAS - bits of float32(2^31 u)) >> 23 is the n that puts u 2^n in that interval.
+LOG_BIAS = 0x3FB504F2 + (31 << 23)
+
+
+def draw_seed() -> int:
+    return secrets.randbits(63)  # fits the int64 of any file format
+
+
+def point_key(seed: int, model: Model, start: Profile) -> np.ndarray:
+    rates = (model.k, model.epsilon, model.phi_plus, model.phi_minus)
+    digest = hashlib.blake2b(digest_size=16)
+    digest.update(struct.pack("<qq4d", STREAM_VERSION, model.N, *rates))
+    digest.update(seed.to_bytes(16, "little"))
+    digest.update(start.fixed.astype("<i8").tobytes() + start.mean.astype("<f8").tobytes())
+    return np.frombuffer(digest.digest(), "<u4").astype(np.uint32)
