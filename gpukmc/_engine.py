@@ -39,11 +39,29 @@ class Job(NamedTuple):
     stop: int
 
 
+class Capacity(NamedTuple):
+    """What planning needs to know about one worker."""
+
+    lanes: int  # replicas that it runs at once
+    pace: float  # a first guess at its seconds per unit of cost
+    bundle_bytes: int  # sums that one task may hold, if it has several jobs
+
+
+CPU_CAPACITY = Capacity(lanes=32, pace=1e-8, bundle_bytes=8_000_000)
+
+
+def gpu_capacity(lanes: int) -> Capacity:
+    return Capacity(lanes, pace=2e-6 / lanes, bundle_bytes=256_000_000)
+
+
 class Cancelled(Exception):
     """An engine was told to stop."""
 
 
 class Engine(Protocol):
+    name: str
+    capacity: Capacity
+
     def run(self, jobs: Sequence[Job], cancel: threading.Event) -> list[np.ndarray]:
         """Return each job's sums, or raise Cancelled soon after `cancel` is set."""
 

@@ -1,6 +1,6 @@
 """The Python side of the CPU engine."""
 
-import sys
+import logging
 import threading
 from collections.abc import Sequence
 from typing import Any
@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
-from .._engine import Cancelled, Job
+from .._engine import CPU_CAPACITY, Cancelled, Job
 from . import kernel, lists, planes
 from .lanes import LANES, new_lanes, new_totals
 from .recording import integrate
+
+log = logging.getLogger("gpukmc")
 
 # Tens of milliseconds. Between slices Python can act on Ctrl-C.
 ROUNDS_PER_SLICE = 200_000
@@ -20,7 +22,7 @@ ROUNDS_PER_SLICE = 200_000
 class _CompileNotice(event.Listener):
     def on_start(self, happening: Any) -> None:
         if happening.data["dispatcher"] is kernel.advance:
-            print("gpukmc: compiling the CPU kernel; this takes some seconds", file=sys.stderr)
+            log.warning("gpukmc: compiling the CPU kernel, which takes some seconds once")
 
     def on_end(self, happening: Any) -> None:
         pass
@@ -47,6 +49,8 @@ def begin(job: Job) -> tuple[kernel.Terrace, kernel.Work]:
 
 class CpuEngine:
     """Runs jobs on the calling thread, without the GIL. Threads may share one."""
+
+    name, capacity = "cpu", CPU_CAPACITY
 
     def run(self, jobs: Sequence[Job], cancel: threading.Event) -> list[np.ndarray]:
         results = []

@@ -1,0 +1,29 @@
+"""Tiny jobs that between them take every branch of the engines."""
+
+import hashlib
+
+import numpy as np
+
+from ._engine import Job, make_point
+from ._initial import Fixed, Geometric
+from ._model import Model
+
+
+def jobs() -> dict[str, Job]:
+    times = np.array([0, 0.01, 0.02, 1, 4])
+    cases = {
+        "dilute": (Model(50, 0.05, 0.02), "empty"),
+        "piles": (Model(5, 0.6, 2, 1, 0.7, 3), Fixed([1, 15, 16, 2**32])),
+        "widest planes": (Model(65, 0.3, 0.5, 1, 2, 0.4), Geometric(0.2)),
+        "lists": (Model(66, 0.3, 0.5, 1, 2, 0.4), Geometric(0.2)),
+        "no events": (Model(70, 0), "empty"),
+    }
+    first = 2**32 - 70  # so that the replica's number carries into its high word
+    return {
+        name: Job(make_point(model, times, initial, seed=1), first, first + 140)
+        for name, (model, initial) in cases.items()
+    }
+
+
+def digest(sums: np.ndarray) -> str:
+    return hashlib.sha256(sums.astype("<i8").tobytes()).hexdigest()[:16]

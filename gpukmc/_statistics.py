@@ -1,0 +1,80 @@
+"""From integer sums to means and standard errors. Floats are made here and nowhere else.
+
+All arithmetic is element by element and in a fixed order, so a value does not depend on the
+other times or points that it is computed with.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from . import _tally
+from ._events import EDGE_STATES
+from ._model import Model
+from ._observables import from_means
+
+SLAB_BYTES = 4_000_000  # sums converted at once; keeps the temporaries small
+
+
+class Batches(NamedTuple):
+    """One point's observables: over all replicas, and for each batch that has any."""
+
+    sizes: np.ndarray
+    overall: dict[str, np.ndarray]
+    each: dict[str, np.ndarray]
+
+    def standard_error(self, each: np.ndarray, overall: np.ndarray) -> np.ndarray:
+        """Of a mean over replicas, from the scatter of its batch means. NaN for one replica."""
+        if len(self.sizes) < 2:
+            return np.full(np.shape(overall), np.nan)
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = each - overall
+            squares *= squares
+            squares *= self.sizes.reshape(-1, *[1] * np.ndim(overall))
+            total = functools.reduce(np.add, squares)
+        return np.sqrt(total / ((len(self.sizes) - 1) * self.sizes.sum()))
+
+    def summary(self, reduce: Callable[..., np.ndarray] | None = None) -> dict[str, np.ndarray]:
+        """Each observable and its error; `reduce(values, axis)` may first collapse the times."""
+        values = {}
+        for name, overall in self.overall.items():
+            each = self.each[name]
+            if reduce:
+                overall, each = reduce(overall, 0), reduce(each, 1)
+            values[name], values[f"{name}_se"] = overall, self.standard_error(each, overall)
+        return values
+
+
+def batch_sizes(sums: np.ndarray) -> np.ndarray:
+    return sums[:, 0, _tally.EDGE : _tally.EDGE + EDGE_STATES].sum(axis=-1)
+
+
+def replicas_in(sums: np.ndarray) -> int:
+    return int(batch_sizes(sums).sum())
+
+
+def batches(sums: np.ndarray, model: Model) -> Batches:
+    """`sums` holds replicas 0 .. n-1, n >= 1, so any empty batches come last."""
+    sizes = batch_sizes(sums)
+    sizes = sizes[sizes > 0]
+    replicas = int(sizes.sum())
+    means = sums.sum(axis=0) / replicas
+    overall = from_means(means, model)
+    each = from_means(sums[: len(sizes)] / sizes[:, None, None], model, means[:, _tally.SHIFT])
+    for values in (overall, each):
+        values["step_variance"] *= replicas / max(replicas - 1, 1)  # Bessel's correction
+    return Batches(sizes, overall, each)
+
+
+def summarise(sums: np.ndarray, model: Model) -> dict[str, np.ndarray]:
+    """Every observable and its standard error, at every time."""
+    step = max(1, SLAB_BYTES // sums[:, 0].nbytes)
+    slabs = [batches(sums[:, i : i + step], model).summary() for i in range(0, sums.shape[1], step)]
+    return {name: np.concatenate([slab[name] for slab in slabs]) for name in slabs[0]}
+
+
+def place(values: np.ndarray, into: np.ndarray) -> None:
+    """Copy a shorter terrace's values into the front of a longer one's array."""
+    into[tuple(slice(size) for size in np.shape(values))] = values
