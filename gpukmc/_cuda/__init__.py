@@ -1,0 +1,1 @@
+"""The CUDA engine: the sources in gpukmc/kernels, launched through CuPy."""

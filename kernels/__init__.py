@@ -1,0 +1,1 @@
+"""CUDA C sources. They ship inside the package as gpukmc/kernels."""
