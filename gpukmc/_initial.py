@@ -1,6 +1,7 @@
 """Initial states."""
 
 import dataclasses
+import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -86,3 +87,18 @@ def describe(initial: Initial) -> Any:
     if isinstance(initial, Geometric):
         return {"geometric": np.asarray(initial.mean).tolist()}
     return initial
+
+
+def from_description(description: Any) -> Any:
+    if not isinstance(description, dict):
+        return description
+    ((kind, values),) = description.items()
+    return {"fixed": Fixed, "geometric": Geometric}[kind](values)
+
+
+def to_attribute(initial: Initial) -> str:
+    return initial if isinstance(initial, str) else json.dumps(describe(initial))
+
+
+def from_attribute(text: str) -> Initial:
+    return from_description(json.loads(text)) if text.startswith("{") else text

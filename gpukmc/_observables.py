@@ -50,6 +50,9 @@ ERRORS = {
     for name, quantity in OBSERVABLES.items()
 }
 
+# The suffix of each side's variables, and the sign that turns its flux into the step's uptake.
+SIDES = {"+": ("plus", -1), "-": ("minus", 1)}
+
 COORDINATES = {
     "N": Quantity("number of sites"),
     "k": Quantity("detachment factor"),

@@ -8,6 +8,15 @@ from ._engine import Job, make_point
 from ._initial import Fixed, Geometric
 from ._model import Model
 
+# What each job must give under this random-stream version. The tests derive these from the twin.
+DIGESTS = {
+    "dilute": "dd9f8c5bf2ded9f4",
+    "piles": "e3968dc2dad681a2",
+    "widest planes": "28c02b6332a125af",
+    "lists": "f40916c07e81b60c",
+    "no events": "8c6ae7e190d9d700",
+}
+
 
 def jobs() -> dict[str, Job]:
     times = np.array([0, 0.01, 0.02, 1, 4])

@@ -1,6 +1,5 @@
 """The Dataset that a run gives: its variables and attributes."""
 
-import json
 import math
 from collections.abc import Mapping
 from importlib import metadata
@@ -42,10 +41,9 @@ def sums_shape(study: Study) -> tuple[int, int, int]:
 
 def attributes(study: Study, backend: str) -> dict[str, Any]:
     """Parameters and provenance. Swept parameters are coordinates instead."""
-    initial = _initial.describe(study.initial)
     return {
         **study.fixed_fields,
-        "initial": initial if isinstance(initial, str) else json.dumps(initial),
+        "initial": _initial.to_attribute(study.initial),
         "replicas": study.replicas,
         "seed": study.seed,
         "backend": backend,

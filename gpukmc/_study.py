@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from . import _checks, _initial, _tally
-from ._initial import Fixed, Geometric, Initial
+from ._initial import Initial
 from ._model import FIELDS, Model, checked_model
 from ._streams import MAX_SEED
 
@@ -71,10 +71,7 @@ class Study:
 
 def from_definition(definition: Mapping[str, Any], replicas: Any, seed: Any) -> Study:
     """The inverse of Study.definition."""
-    sweep, initial = definition["sweep"], definition["initial"]
-    if isinstance(initial, Mapping):
-        ((kind, values),) = initial.items()
-        initial = {"fixed": Fixed, "geometric": Geometric}[kind](values)
+    sweep, initial = definition["sweep"], _initial.from_description(definition["initial"])
     first = {name: values[0] for name, values in sweep.items()}
     model = Model(**{**definition["model"], **first})
     return make_study(model, definition["times"], replicas, seed, initial, sweep)

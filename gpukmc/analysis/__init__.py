@@ -1,0 +1,7 @@
+"""Averages and fits of results. Their errors come from the replicas' batches, so they respect
+the correlation between sample times."""
+
+from ._average import time_average
+from ._fit import fit_kinetic_law
+
+__all__ = ["fit_kinetic_law", "time_average"]

@@ -1,0 +1,27 @@
+"""Deterministic answers, under the simulator's names and units so that results subtract."""
+
+from .._criteria import BCF_LIMIT
+from ._bcf import bcf, bcf_steady_state
+from ._closed_forms import (
+    bcf_parameter,
+    correction_scales,
+    equilibrium,
+    may_have_steady_state,
+)
+from ._states import state_count
+from ._steady import relaxation_rate, steady_state
+from ._transient import master_equation
+
+__all__ = [
+    "BCF_LIMIT",
+    "bcf",
+    "bcf_parameter",
+    "bcf_steady_state",
+    "correction_scales",
+    "equilibrium",
+    "master_equation",
+    "may_have_steady_state",
+    "relaxation_rate",
+    "state_count",
+    "steady_state",
+]

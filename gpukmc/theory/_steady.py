@@ -1,0 +1,124 @@
+"""The steady state of the truncated master equation, and how fast it is reached."""
+
+import warnings
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+from scipy.sparse import linalg
+
+from .. import _checks, _initial
+from .._model import Model, checked_model
+from ._expectations import Expectations, steady_dataset, with_truncation
+from ._states import StateSpace, generator
+
+DIRECT_STATES = 3000
+DENSE_STATES = 300
+TOLERANCE = 1e-13  # on the residual, relative to the flow of probability
+MAX_ORDER = 10_000
+
+
+class _GroupInverse:
+    """Solves L x = b with sum(x) = 0, for a generator L and sum(b) = 0.
+
+    This is the group (Drazin) inverse. The Moore-Penrose inverse would lose the normalisation.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, space: StateSpace) -> None:
+        self._matrix = matrix
+        self._exits = np.maximum(-matrix.diagonal(), 1.0)
+        self._factors = None
+        # With two adatoms or two sites the states form a plane, where factors stay sparse.
+        if space.size <= DIRECT_STATES or min(space.M, space.N - 1) <= 2:
+            ones = sparse.csr_array(np.ones((1, space.size)))
+            corner = sparse.eye_array(space.size, 1)
+            bordered = sparse.block_array([[matrix, corner], [ones * 1e-12, None]], format="csc")
+            self._factors = linalg.splu(bordered)  # the small row is not chosen as a pivot
+
+    def __call__(self, b: np.ndarray) -> np.ndarray:
+        x, residual = np.zeros_like(b), b
+        for _ in range(20):
+            x += self._approximate(residual)
+            residual = b - self._deflated(x)
+            if np.abs(residual).sum() <= TOLERANCE * (np.abs(x) @ self._exits):
+                return x
+        raise ArithmeticError("the steady state did not converge; try a lower max_adatoms")
+
+    def _deflated(self, x: np.ndarray) -> np.ndarray:
+        """L with its zero eigenvalue moved to -1."""
+        result = self._matrix @ x
+        result[0] -= x.sum()
+        return result
+
+    def _approximate(self, b: np.ndarray) -> np.ndarray:
+        if self._factors is not None:
+            return self._factors.solve(np.append(b, -1e-12 * b.sum()))[:-1]
+        scale, shape = np.abs(b).sum() or 1.0, self._matrix.shape
+        operator = linalg.LinearOperator(
+            shape, lambda y: self._deflated(y / self._exits), dtype=float
+        )
+        # From a zero guess BiCGSTAB would shadow b, which may touch only a few states.
+        guess = 1e-3 / len(b) * np.cos(np.arange(len(b)))
+        solution, _ = linalg.bicgstab(operator, b / scale, guess, rtol=1e-9, maxiter=5000)
+        return scale * solution / self._exits
+
+
+def _require_exchange(model: Model, needed: bool) -> None:
+    if needed and model.phi_plus + model.phi_minus == 0:
+        raise ValueError(
+            "with phi_plus = phi_minus = 0 the step exchanges no adatoms, so there is no single "
+            "equilibrium; make one of them positive"
+        )
+
+
+def steady_state(
+    model: Model, max_adatoms: int = 4, order: int | None = None, *, probabilities: bool = False
+) -> xr.Dataset:
+    """The steady state on the states of at most `max_adatoms` adatoms.
+
+    With `order`, it is the series p0 + sum_l (-epsilon A# B)^l p0 up to l = order, where A holds
+    all events but deposition, epsilon B is deposition, p0 the equilibrium and # the group inverse.
+
+    Returns the variables of `master_equation`, less those that grow without end.
+    """
+    model = checked_model(model)
+    order = None if order is None else _checks.whole("order", order, 0, MAX_ORDER)
+    _require_exchange(model, needed=order is not None or model.F == 0)
+    space = StateSpace(model.N, max_adatoms)
+    hops, deposits, attachments, detachments = transitions = space.transitions(model)
+    probability = space.distribution(_initial.profile("equilibrium", model))
+
+    if model.F and order is None:
+        full = generator(*transitions)
+        probability -= _GroupInverse(full, space)(generator(deposits) @ probability)
+    elif model.F and order:
+        solve = _GroupInverse(generator(hops, attachments, detachments), space)
+        deposition, term, sizes = generator(deposits), probability.copy(), [1.0]
+        for _ in range(order):
+            term = -solve(deposition @ term)
+            probability += term
+            sizes.append(np.abs(term).sum())
+            if not 1e-100 < sizes[-1] < 1e100:
+                break
+        if sizes[-1] > max(sizes[:-1]):
+            message = f"the series grows at epsilon = {model.epsilon:g}; use order=None"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    result = steady_dataset(Expectations(space).means(probability), model)
+    edge = probability[space.adatoms == space.M].sum()
+    return with_truncation(result, space, edge, probability if probabilities else None)
+
+
+def relaxation_rate(model: Model, max_adatoms: int = 4) -> float:
+    """The slowest decay rate of the truncated master equation: D |Re lambda_2|."""
+    model = checked_model(model)
+    _require_exchange(model, needed=model.F == 0)
+    space = StateSpace(model.N, max_adatoms)
+    full = generator(*space.transitions(model))
+    if space.size <= DENSE_STATES:
+        return float(-model.D * np.sort(np.linalg.eigvals(full.toarray()).real)[-2])
+    solve = _GroupInverse(full, space)
+    inverse = linalg.LinearOperator(full.shape, lambda b: solve(b - b.mean()), dtype=float)
+    start = np.cos(np.arange(space.size))
+    (nearest,) = linalg.eigs(inverse, k=1, ncv=10, v0=start, tol=1e-8, return_eigenvectors=False)
+    return float(-model.D * (1 / nearest).real)
