@@ -104,6 +104,20 @@ class Layout:
             fault = "is damaged: it fails its checksum"
         raise DamagedChunk(path, fault)
 
+    def inspect(self, done: np.ndarray) -> tuple[int, list[DamagedChunk]]:
+        """The bytes in the data's chunks, and those that are damaged."""
+        size, faults = 0, []
+        for block in self.blocks():
+            points = [index for index, _ in self.members(block)]
+            published = any(done[index] for index in points) and not self.marker(block).exists()
+            wanted = [(name, block, published) for name in self.shapes]
+            for name, chunk, required in wanted + [(SUMS, i, done[i] > 0) for i in points]:
+                try:
+                    size += len(self.read_packed(name, chunk, required) or b"")
+                except DamagedChunk as fault:
+                    faults.append(fault)
+        return size, faults
+
     def unpack_sums(self, packed: bytes | None) -> np.ndarray:
         shape = _result.sums_shape(self.study)
         return chunks.unpack(packed, shape, "<i8") if packed else np.zeros(shape, "<i8")

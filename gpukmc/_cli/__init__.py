@@ -1,0 +1,54 @@
+"""The `gpukmc` command. Each subcommand is a module with `main(args)`, imported when chosen."""
+
+import importlib
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from .._errors import BackendError
+from .parser import parse
+
+FAILURE, MISTAKE, INTERRUPTED = 1, 2, 130
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"gpukmc: warning: {message}", file=sys.stderr)
+
+
+def _fail(message: Any, status: int) -> int:
+    print(f"gpukmc: error: {message}", file=sys.stderr)
+    return status
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = parse(argv)
+    if argv is None:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # a pre-empted job saves first
+        if hasattr(sys.stdout, "reconfigure") and sys.stdout.errors == "strict":
+            sys.stdout.reconfigure(errors="backslashreplace")  # paths with accents, anywhere
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return int(importlib.import_module(f".{args.command}", __name__).main(args) or 0)
+    except (ValueError, TypeError) as error:
+        return _fail(error, MISTAKE)
+    except BrokenPipeError:  # as from `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        return _fail(f"{where}{error.strerror or error}", FAILURE)
+    except BackendError as error:
+        return _fail(error, FAILURE)
+    except MemoryError:
+        return _fail("out of memory; use fewer times or threads", FAILURE)
+    except KeyboardInterrupt:
+        resumes = args.command == "run" and args.output
+        print("\ngpukmc: stopped" + "; the same command resumes" * bool(resumes), file=sys.stderr)
+        if any(thread.name == "gpukmc" for thread in threading.enumerate()):
+            os._exit(INTERRUPTED)  # a thread is still inside the compiler, which cannot be stopped
+        return INTERRUPTED

@@ -1,0 +1,75 @@
+"""`gpukmc selftest`: a report to paste into a bug report."""
+
+import argparse
+import platform
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import llvmlite.binding
+import numba
+import numpy as np
+
+from .. import _backends, _probes
+from .._cpu.simd import WIDTH
+from .._engine import Job, make_point
+from .._model import Model
+from .._statistics import summarise
+from .._version import STREAM_VERSION, __version__
+from . import values
+
+EQUILIBRIUM = Model(N=50, k=0.2)
+ALLOWED_ERRORS = 5  # the run is seeded, and a right engine passes 99.998% of seeds
+
+
+def _checks(engine: Any, cpu: Any) -> Iterator[tuple[str, bool]]:
+    never, run = threading.Event(), getattr(engine, "run_unchecked", engine.run)
+    for name, job in _probes.jobs().items():
+        (sums,) = run([job], never)
+        yield f"known answer: {name}", _probes.digest(sums) == _probes.DIGESTS[name]
+
+    point = make_point(EQUILIBRIUM, np.linspace(5, 100, 20), "equilibrium", seed=1)
+    (sums,) = run([job := Job(point, 0, 20_000)], never)
+    if engine is not cpu:
+        yield (
+            "20,000 replicas equal the CPU's bit for bit",
+            np.array_equal(sums, *cpu.run([job], never)),
+        )
+    found, exact = summarise(sums, EQUILIBRIUM), (EQUILIBRIUM.N - 1) * EQUILIBRIUM.c_eq
+    mean, error = found["adatoms"][-1], found["adatoms_se"][-1]
+    yield (
+        f"equilibrium adatoms {mean:.3f} +- {error:.3f}, exactly {exact:.3f}",
+        abs(mean - exact) < ALLOWED_ERRORS * error,
+    )
+
+
+def _throughput(engine: Any) -> str:
+    point = make_point(EQUILIBRIUM, np.linspace(50, 1000, 20), "empty", seed=1)
+    replicas, seconds = 2 * engine.capacity.lanes, 0.0
+    while seconds < 0.5:
+        replicas *= 2
+        began = time.perf_counter()
+        (sums,) = engine.run([Job(point, 0, replicas)], threading.Event())
+        seconds = time.perf_counter() - began
+    events = summarise(sums, EQUILIBRIUM)["events"][-1] * replicas
+    return f"{events / seconds:.3g} events/s, {replicas / seconds:.3g} replicas/s (dense workload)"
+
+
+def main(args: argparse.Namespace) -> int:
+    print(f"gpukmc {__version__}, random-stream version {STREAM_VERSION}")
+    print(f"Python {platform.python_version()} on {platform.platform()}")
+    print(f"numpy {np.__version__}, numba {numba.__version__}", flush=True)
+    devices = _backends.checked_devices(values.devices(args.devices))
+    cpu, failures = _backends.cpu_engine(), 0
+    engines: list[Any] = [cpu, *_backends.gpu_engines(args.backend, devices)]
+    for engine in engines:
+        core = f"CPU: {llvmlite.binding.get_host_cpu_name()}, {WIDTH} lanes a vector, one thread"
+        print(f"\n{core if engine is cpu else engine.describe()}", flush=True)
+        for name, passed in _checks(engine, cpu):
+            print(f"  {'ok  ' if passed else 'FAIL'}  {name}", flush=True)
+            failures += not passed
+        if not failures:
+            print(f"        {_throughput(engine)}")
+    print(f"\n{failures} checks FAILED" if failures else "\nAll checks passed")
+    return int(failures > 0)
