@@ -3,10 +3,12 @@
 Error bars are one standard error. "length" is the unit of a, and "time" is that of 1/D.
 """
 
+import textwrap
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 
@@ -30,7 +32,8 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _label(array: xr.DataArray, text: Any = None) -> str:
     units = array.attrs.get("units", "1")
-    return f"{text or array.attrs.get('long_name', array.name)}" + f" [{units}]" * (units != "1")
+    text = "t" if text == "time" else text or array.attrs.get("long_name", array.name)
+    return textwrap.fill(f"{text}" + f" [{units}]" * (units != "1"), 40)
 
 
 def _one_point(result: xr.Dataset) -> tuple[xr.Dataset, Model]:
@@ -145,7 +148,13 @@ def _scalar(result: xr.Dataset, name: str, dimensions: int) -> xr.Dataset:
     return data.sortby(list(data[name].dims))
 
 
-def _note_time(ax: Axes, data: xr.Dataset) -> None:
+def _finish(ax: Axes, data: xr.Dataset) -> None:
+    for axis in (ax.xaxis, ax.yaxis):
+        low, high = axis.get_view_interval()
+        if axis.get_scale() == "log" and high < 100 * low:  # matplotlib's labels would overlap
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(ticker.NullFormatter())
     if "time" in data.coords and "time" not in data.dims:
         ax.set_title(f"t = {float(data['time']):.3g}")
 
@@ -156,7 +165,7 @@ def sweep_line(result: xr.Dataset, name: str, *, ax: Axes | None = None) -> Axes
     x = data[data[name].dims[0]]
     _points(ax, x, data, name, fmt="o-", linewidth=1)
     ax.set(xscale=_scale_of(x.values), xlabel=_label(x, x.name), ylabel=_label(data[name]))
-    _note_time(ax, data)
+    _finish(ax, data)
     return ax
 
 
@@ -183,5 +192,5 @@ def sweep_map(result: xr.Dataset, name: str, *, ax: Axes | None = None, **style:
     ax.figure.colorbar(mesh, ax=ax, label=_label(data[name]))
     ax.set(xscale=_scale_of(x.values), xlabel=_label(x, x.name))
     ax.set(yscale=_scale_of(y.values), ylabel=_label(y, y.name))
-    _note_time(ax, data)
+    _finish(ax, data)
     return ax

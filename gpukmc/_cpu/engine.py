@@ -10,7 +10,7 @@ from numba.core import event
 
 from .._engine import CPU_CAPACITY, Cancelled, Job
 from . import kernel, lists, planes
-from .lanes import LANES, new_lanes, new_totals
+from .lanes import ALL_LANES, LANES, new_lanes, new_totals
 from .recording import integrate
 
 log = logging.getLogger("gpukmc")
@@ -37,7 +37,7 @@ def begin(job: Job) -> tuple[kernel.Terrace, kernel.Work]:
     work = kernel.Work(
         start=job.start,
         stop=job.stop,
-        queue=np.array([(1 << LANES) - 1, 0, 0, job.start], np.int64),
+        queue=np.array([ALL_LANES, 0, 0, job.start], np.int64),
         clocks=lanes.view(np.float32),
         totals=new_totals(),
         differences=np.zeros((batches, samples + 1, channels), np.int64),
@@ -50,7 +50,7 @@ def begin(job: Job) -> tuple[kernel.Terrace, kernel.Work]:
 class CpuEngine:
     """Runs jobs on the calling thread, without the GIL. Threads may share one."""
 
-    name, capacity = "cpu", CPU_CAPACITY
+    name, capacity = "cpu", CPU_CAPACITY._replace(lanes=LANES)
 
     def run(self, jobs: Sequence[Job], cancel: threading.Event) -> list[np.ndarray]:
         results = []

@@ -30,10 +30,14 @@ from .lanes import (
     LANES,
     OCCUPIED,
     PLACE,
+    POSITION,
     RANDOM,
     SHIFT,
+    TOTAL_RATE,
+    WAIT,
 )
 from .simd import (
+    WIDTH,
     Floats,
     Ints,
     ballot,
@@ -54,8 +58,8 @@ NO_CELL = -1
 
 
 @inline
-def draw(lanes: np.ndarray, group: int) -> tuple[Ints, Floats, Ints]:
-    """The word for the wait, the point on the circle of classes, and the word for the place."""
+def draw(lanes: np.ndarray, group: int) -> None:
+    """Draw the word for the wait, the point on the circle of classes, and the place's word."""
     at = RANDOM + group
     state = (
         load(lanes, at),
@@ -79,12 +83,15 @@ def draw(lanes: np.ndarray, group: int) -> tuple[Ints, Floats, Ints]:
         )
     for i in range(4):
         store(lanes, at + i * LANES, state[i])
-    return wait, position * 2.0**-32, place
+    store(lanes, WAIT + group, wait)
+    store(lanes, POSITION + group, position * 2.0**-32)
+    store(lanes, PLACE + group, place)
 
 
 @inline
-def advance_clock(lanes: np.ndarray, group: int, wait: Floats) -> int:
+def advance_clock(lanes: np.ndarray, group: int) -> int:
     """Add with Kahan's compensation. Return the lanes that may have passed a sample time."""
+    wait = from_bits(load(lanes, WAIT + group)) / from_bits(load(lanes, TOTAL_RATE + group))
     high = from_bits(load(lanes, CLOCK_HIGH + group))
     addend = wait + from_bits(load(lanes, CLOCK_LOW + group))
     later = high + addend
@@ -103,9 +110,9 @@ def edge_event(rates: np.ndarray, edge: Ints, x: Floats) -> Ints:
 
 
 @inline
-def choose(lanes: np.ndarray, group: int, rates: np.ndarray, cells: int) -> int:
-    """Choose each lane's next event and move its clock there. Return the lanes that are due."""
-    wait_word, position, place_word = draw(lanes, group)
+def choose(lanes: np.ndarray, group: int, rates: np.ndarray, cells: int) -> None:
+    """Choose each lane's next event, and note the total rate."""
+    position, place_word = from_bits(load(lanes, POSITION + group)), load(lanes, PLACE + group)
     edge, hops = load(lanes, EDGE + group), load(lanes, OCCUPIED + group) << 1
     edge_rate, hop_rate = from_bits(lookup(rates, TOTAL_ROW, edge)), to_float(hops)
     total = edge_rate + hop_rate
@@ -117,7 +124,25 @@ def choose(lanes: np.ndarray, group: int, rates: np.ndarray, cells: int) -> int:
     other = edge_event(rates, edge, x + select_float(below, total, 0.0))
     store(lanes, EVENT + group, select(is_hop, hop, other))
     store(lanes, PLACE + group, place)
-    return advance_clock(lanes, group, exponential(wait_word) / total)
+    store(lanes, TOTAL_RATE + group, total)
+
+
+@inline
+def schedule(lanes: np.ndarray, width: int, rates: np.ndarray, cells: int) -> int:
+    """Choose the next events and move the clocks to them. Return the lanes that are due.
+
+    Each loop is short, so the core can overlap one vector's chain of results with the next's.
+    """
+    for group in range(0, width, WIDTH):
+        draw(lanes, group)
+    for group in range(0, width, WIDTH):
+        store(lanes, WAIT + group, exponential(load(lanes, WAIT + group)))
+    for group in range(0, width, WIDTH):
+        choose(lanes, group, rates, cells)
+    due = 0
+    for group in range(0, width, WIDTH):
+        due |= advance_clock(lanes, group) << group
+    return due
 
 
 @inline

@@ -14,7 +14,7 @@ from .._events import NOTHING
 from .._tally import BATCHES
 from . import lists, planes
 from .generators import exponential, philox, xoshiro
-from .gillespie import choose
+from .gillespie import schedule
 from .lanes import (
     CLOCK_HIGH,
     CLOCK_LOW,
@@ -170,7 +170,7 @@ def _build() -> Callable[[Terrace, Point, Work, int], bool]:
     shared = [here.parent / f"{name}.py" for name in ("_engine", "_events", "_streams", "_tally")]
     sources = [path for path in (*sorted(here.glob("*.py")), *shared) if path.exists()]
     fingerprint = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()[:7]
-    source_version = int.from_bytes(fingerprint)
+    source_version = int.from_bytes(fingerprint) + WIDTH
 
     def advance(terrace: Terrace, point: Point, work: Work, budget: int) -> bool:
         """Work for about `budget` rounds. Return whether any replica is still running."""
@@ -179,10 +179,7 @@ def _build() -> Callable[[Terrace, Point, Work, int], bool]:
         width = LANES
         ended = 0 if get(queue, STARTED) else get(queue, LIVE)
         while budget > 0 and width:
-            due = 0
-            if not ended:
-                for group in range(0, width, WIDTH):
-                    due |= choose(lanes, group, point.rates, point.cells) << group
+            due = 0 if ended else schedule(lanes, width, point.rates, point.cells)
             while due:
                 lane = lowest_bit(due)
                 due &= due - 1

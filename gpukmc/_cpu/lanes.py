@@ -8,14 +8,17 @@ import itertools
 
 import numpy as np
 
+from .simd import WIDTH
+
 # Several vectors, so that the core has independent work while one waits for a result.
-LANES = 32
+LANES = 4 * WIDTH
+ALL_LANES = -1 if LANES == 64 else (1 << LANES) - 1  # a bit for each, in an int64
 
 _rows = itertools.count(0, LANES)
 
 
 def _field(rows: int = 1) -> int:
-    return [next(_rows) for _ in range(rows)][0]
+    return min(itertools.islice(_rows, rows))
 
 
 RANDOM = _field(4)
@@ -30,11 +33,18 @@ EVENTS = _field()
 OCCUPIED = _field()
 EDGE = _field()
 
-# The chosen event.
+# The next event, as it passes from stage to stage.
+WAIT = _field()
+POSITION = _field()
+TOTAL_RATE = _field()
 EVENT = _field()
 PLACE = _field()
 SOURCE = _field()
 TARGET = _field()
+
+# Lists only.
+HOP_SOURCE = _field()
+HOP_TARGET = _field()
 
 # Bit planes only. Two rows make a 64-bit set of cells.
 MAX_DEPTH = 63

@@ -8,6 +8,7 @@ and nothing fuses or reorders them. A scalar operand is broadcast.
 """
 
 import operator
+import os
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -22,9 +23,10 @@ Floats: TypeAlias = Any
 Mask: TypeAlias = Any
 
 _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
-_AVX512 = "+avx512f" in _FEATURES and "+avx2" in _FEATURES
-_AVX2 = "+avx2" in _FEATURES and not _AVX512
-WIDTH = 16 if _AVX512 else 8
+# The variable lets a machine without AVX-512 test the very code that such machines compile.
+_WIDE = {"+avx512f", "+avx2"} <= set(_FEATURES) or "GPUKMC_TEST_WIDE_VECTORS" in os.environ
+WIDTH = 16 if _WIDE else 8
+_AVX2 = "+avx2" in _FEATURES and not _WIDE
 
 _I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 _BYTES = ir.VectorType(_I8, 4 * WIDTH)
@@ -261,9 +263,8 @@ def lookup(typing: Any, table: Any, row: Any, columns: Any) -> Any:
         entries = builder.load(builder.gep(rows, [values[1]]), align=4)
         if _AVX2:
             return _call(builder, "llvm.x86.avx2.permd", entries, values[2])
-        if _AVX512:
-            twice = builder.shuffle_vector(entries, entries, _LLVM[_INTS](2 * list(range(8))))
-            return _call(builder, "llvm.x86.avx512.permvar.si.512", twice, values[2])
+        # LLVM turns this into one permutation where the machine has it.
+        entries = builder.shuffle_vector(entries, entries, _LLVM[_INTS]([*range(8)] * (WIDTH // 8)))
         result = _LLVM[_INTS](ir.Undefined)
         for lane in map(_I32, range(WIDTH)):
             entry = builder.extract_element(entries, builder.extract_element(values[2], lane))

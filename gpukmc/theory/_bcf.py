@@ -94,7 +94,7 @@ class _Terrace:
                 while solver.t < time:
                     if solver.step() or solver.nfev > MAX_EVALUATIONS:
                         raise ValueError(
-                            f"the BCF solution blows up near t = {solver.t / self.model.D:.3g}, "
+                            f"the BCF solution blows up, or turns too stiff, near t = {solver.t / self.model.D:.3g}, "
                             "as it can at densities above 1/a or with a law fitted on another "
                             "range; use earlier times or the linear law"
                         )
