@@ -8,7 +8,7 @@ BCF_LIMIT = 0.01
 
 
 def outruns_attachment(F: Any, D: Any, phi_plus: Any, phi_minus: Any) -> Any:
-    return F / D > phi_plus + phi_minus
+    return phi_plus + phi_minus < F / D
 
 
 def bcf_parameter(k: Any, F: Any, D: Any, phi_plus: Any, phi_minus: Any) -> Any:

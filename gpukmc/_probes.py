@@ -5,8 +5,16 @@ import hashlib
 import numpy as np
 
 from ._engine import Job, make_point
-from ._initial import Fixed, Geometric
+from ._initial import Fixed, Geometric, Initial
 from ._model import Model
+
+CASES: dict[str, tuple[Model, Initial]] = {
+    "dilute": (Model(50, 0.05, 0.02), "empty"),
+    "piles": (Model(5, 0.6, 2, 1, 0.7, 3), Fixed([1, 15, 16, 2**32])),
+    "widest planes": (Model(65, 0.3, 0.5, 1, 2, 0.4), Geometric(0.2)),
+    "lists": (Model(66, 0.3, 0.5, 1, 2, 0.4), Geometric(0.2)),
+    "no events": (Model(70, 0), "empty"),
+}
 
 # What each job must give under this random-stream version. The tests derive these from the twin.
 DIGESTS = {
@@ -20,17 +28,10 @@ DIGESTS = {
 
 def jobs() -> dict[str, Job]:
     times = np.array([0, 0.01, 0.02, 1, 4])
-    cases = {
-        "dilute": (Model(50, 0.05, 0.02), "empty"),
-        "piles": (Model(5, 0.6, 2, 1, 0.7, 3), Fixed([1, 15, 16, 2**32])),
-        "widest planes": (Model(65, 0.3, 0.5, 1, 2, 0.4), Geometric(0.2)),
-        "lists": (Model(66, 0.3, 0.5, 1, 2, 0.4), Geometric(0.2)),
-        "no events": (Model(70, 0), "empty"),
-    }
     first = 2**32 - 70  # so that the replica's number carries into its high word
     return {
         name: Job(make_point(model, times, initial, seed=1), first, first + 140)
-        for name, (model, initial) in cases.items()
+        for name, (model, initial) in CASES.items()
     }
 
 

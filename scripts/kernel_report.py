@@ -5,15 +5,30 @@ Run it in the environment that scripts/run_tests.py makes, or after `pip install
 """
 
 import argparse
+import importlib
+import math
 import re
 import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterable
+import threading
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
+
+try:
+    import numpy as np
+    from _workloads import WORKLOADS
+    from scipy import sparse
+    from scipy.sparse import csgraph
+
+    from gpukmc._cuda import engine as launcher
+    from gpukmc._cuda.source import BLOCK_THREADS, OPTIONS, source
+    from gpukmc._engine import Job, make_point
+    from gpukmc._tally import EVENTS
+except ImportError as error:
+    sys.exit(f'{error}. Run this in an environment made with: pip install ".[dev]"')
 
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
 CUPY_OPTIONS = ("-ftz=true",)  # CuPy appends this to every compilation
@@ -31,6 +46,7 @@ class Report(NamedTuple):
     spill_bytes: int
     shared_bytes: int
     event_loop: list[str]  # its instructions
+    common_path: int  # how many of them an ordinary event issues
 
     @property
     def fp64(self) -> int:
@@ -39,9 +55,10 @@ class Report(NamedTuple):
 
 def compile_cubin(text: str, architecture: int) -> tuple[bytes, str]:
     """The cubin and the assembler's log, with the options that production uses."""
-    from cuda.bindings import nvrtc
-
-    from gpukmc._cuda.source import OPTIONS
+    try:
+        from cuda.bindings import nvrtc
+    except ImportError:
+        sys.exit('NVRTC is missing. Install it with: pip install ".[dev]"')
 
     def fetch(get_size: Any, get: Any) -> bytes:
         buffer = b" " * get_size(program)[1]
@@ -91,70 +108,84 @@ def control_flow(sass: str) -> tuple[list[str], list[set[int]]]:
     return lines, successors
 
 
-def event_loop(sass: str, skip_rare: bool = True) -> list[str]:
-    """Every instruction on a way round the loop that needs no device memory and calls nothing.
+def event_loop(sass: str) -> tuple[list[str], int]:
+    """The instructions on any way round the loop that avoids device memory, and the shortest way.
 
-    Both sides of each such branch count, the rare extra draw included, as in a diverged warp.
+    The two differ by rare branches, chiefly the extra draw for a rare event.
     """
     lines, successors = control_flow(sass)
     # A guarded load in a straight line is still issued, so only unguarded ones mark a rare way.
-    allowed = {i for i, line in enumerate(lines) if not (skip_rare and RARE.match(line))}
-    predecessors: list[set[int]] = [set() for _ in lines]
-    for i, after in enumerate(successors):
-        for j in after:
-            predecessors[j].add(i)
-
-    def reachable(start: int, edges: list[set[int]]) -> set[int]:
-        seen, frontier = set(), edges[start] & allowed
-        while frontier:
-            seen |= frontier
-            frontier = set().union(*(edges[i] for i in frontier)) & allowed - seen
-        return seen
-
-    # Each event reads its rates from shared memory, and nothing else does.
-    anchor = next(i for i, line in enumerate(lines) if GUARD.sub("", line).startswith("LDS"))
-    return [
-        lines[i] for i in sorted(reachable(anchor, successors) & reachable(anchor, predecessors))
+    edges = [
+        (i, j) for i, after in enumerate(successors) for j in after if not RARE.match(lines[j])
     ]
+    graph = sparse.csr_array(([1] * len(edges), tuple(zip(*edges, strict=True))), (len(lines),) * 2)
+    onward, back = (csgraph.shortest_path(g, unweighted=True) for g in (graph, graph.T))
+    # FCHK marks a division, and every event divides once.
+    anchors = [i for i, line in enumerate(lines) if "FCHK" in line]
+    (anchor,) = (i for i in anchors if min(back[i, list(successors[i])]) < math.inf)
+    inside = np.flatnonzero(onward[anchor] + back[anchor] < math.inf)
+    return [lines[i] for i in inside], 1 + int(min(back[anchor, list(successors[anchor])]))
 
 
-def report(architecture: int, uses_planes: bool) -> Report:
-    from gpukmc._cuda.source import source
-
-    cubin, log = compile_cubin(source(uses_planes), architecture)
+def report_on(text: str, architecture: int, uses_planes: bool) -> Report:
+    cubin, log = compile_cubin(text, architecture)
     about = log.split("Function properties for advance")[1].split("Compiling entry")[0]
 
     def figure(label: str) -> int:
         return int(re.findall(rf"(\d+) {label}", about)[0])
 
     spills = sum(figure(f"bytes {kind}") for kind in ("stack frame", "spill stores", "spill loads"))
-    loop = event_loop(disassemble(cubin)) if uses_planes else []
-    return Report(figure("registers"), spills, figure("bytes smem"), loop)
+    loop = event_loop(disassemble(cubin)) if uses_planes else ([], 0)
+    return Report(figure("registers"), spills, figure("bytes smem"), *loop)
 
 
-def print_table(architectures: Iterable[int]) -> None:
+def report(architecture: int, uses_planes: bool) -> Report:
+    return report_on(source(uses_planes), architecture, uses_planes)
+
+
+def print_table() -> None:
     print(
-        "| Target | Terrace | Registers | Spills (B) | Shared (B) | Instructions an event | FP64 |"
+        "| Target | Terrace | Registers | Spills (B) | Shared (B) | An event | Whole loop | FP64 |"
     )
-    print("|---|---|---|---|---|---|---|")
+    print("|---|---|---|---|---|---|---|---|")
     for uses_planes, terrace in ((True, "planes"), (False, "lists")):
-        for architecture in architectures:
+        for architecture in ARCHITECTURES:
             found = report(architecture, uses_planes)
-            loop = f"{len(found.event_loop)} | {found.fp64}" if uses_planes else "- | -"
-            print(f"| sm_{architecture} | {terrace} | {' | '.join(map(str, found[:3]))} | {loop} |")
+            loop = (found.common_path, len(found.event_loop), found.fp64) if uses_planes else "---"
+            print(
+                "|", " | ".join(map(str, (f"sm_{architecture}", terrace, *found[:3], *loop))), "|"
+            )
+
+
+def print_lane_use() -> None:
+    """Run one block in lockstep on the tests' emulator, and count the rounds that lanes work."""
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    fake = importlib.import_module("emulation.fake_cupy")
+    machine = fake.Machine(order="lockstep", processors=1, threads=BLOCK_THREADS)
+    engine = launcher.CudaEngine(fake.make_cupy(machine), 0)
+    launcher.FIRST_BUDGET = launcher.MAX_BUDGET = (
+        100_000  # about what a real card runs in one launch
+    )
+    print("| Workload | Replicas a thread | Lane use | Events a lane-round |\n|---|---|---|---|")
+    for name in ("dilute", "dense", "driven"):
+        workload, machine.usage[:] = WORKLOADS[name], 0
+        point = make_point(workload.model, workload.times, "empty", seed=1)
+        (sums,) = engine.run_unchecked([Job(point, 0, 8 * BLOCK_THREADS)], threading.Event())
+        (worked, busy), events = machine.usage, sums[:, -1, EVENTS].sum()
+        print(f"| {name} | 8 | {worked / busy:.2f} | {events / busy:.2f} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sass", type=int, choices=ARCHITECTURES, help="list this event loop")
-    architecture = parser.parse_args().sass
-    try:
-        if architecture:
-            print("\n".join(report(architecture, uses_planes=True).event_loop))
-        else:
-            print_table(ARCHITECTURES)
-    except ImportError as error:
-        sys.exit(f'{error}. Install the tools with: pip install ".[dev]"')
+    parser.add_argument("--lane-use", action="store_true", help="measure it on the emulator")
+    args = parser.parse_args()
+    if args.lane_use:
+        print_lane_use()
+    elif args.sass:
+        print("\n".join(report(args.sass, uses_planes=True).event_loop))
+    else:
+        print_table()
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from .._errors import BackendError
+from .._errors import BackendError, SteadyStateWarning
 from .parser import parse
 
 FAILURE, MISTAKE, INTERRUPTED = 1, 2, 130
@@ -32,6 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.reconfigure(errors="backslashreplace")  # paths with accents, anywhere
     try:
         with warnings.catch_warnings():
+            warnings.simplefilter("default", SteadyStateWarning)
             warnings.showwarning = _show_warning
             return int(importlib.import_module(f".{args.command}", __name__).main(args) or 0)
     except (ValueError, TypeError) as error:

@@ -13,6 +13,7 @@ from .._statistics import Batches, place
 from ._points import batches_of, checked_series, points, sweep_coords, sweep_shape
 
 FALSE_ALARM = 1e-4  # for each point
+RUN_AWAY_PILE = 10  # the mean pile on site 1, over what it is in equilibrium
 DRIFTING = Quantity("whether the window still drifts or runs away")
 
 
@@ -32,13 +33,24 @@ def _drifts(batches: Batches, times: np.ndarray) -> bool:
     return bool((np.abs(trend) > threshold * error).any())
 
 
+def _runs_away(batches: Batches, model: Model) -> bool:
+    """A few trapped replicas make a trend too noisy to see, but their piles are plain."""
+    if _criteria.outruns_attachment(model.F, model.D, model.phi_plus, model.phi_minus):
+        return True
+    excess, piled = (
+        batches.overall["excess_density"][-1, 0] * model.a,
+        batches.overall["pile_up"][-1],
+    )
+    return model.F > 0 and bool(excess > RUN_AWAY_PILE / (1 - model.k) * piled)
+
+
 def time_average(
     result: xr.Dataset, start: float | None = None, stop: float | None = None
 ) -> xr.Dataset:
     """The plain mean over the sample times from `start` to `stop`, at every point.
 
     Returns the same variables with their errors, and `drifting`, which marks the points whose
-    window has a significant trend or that can have no steady state.
+    window has a significant trend, or where adatoms pile up at the step.
 
     Warns:
         SteadyStateWarning: If any point is drifting.
@@ -66,8 +78,7 @@ def time_average(
             for name, average in batches.summary(np.mean).items():
                 place(average, values[name][(*index, ...)])
             done[index] = batches.sizes.sum()
-            doomed = _criteria.outruns_attachment(model.F, model.D, model.phi_plus, model.phi_minus)
-            drifting[index] = doomed or _drifts(batches, times[inside])
+            drifting[index] = _runs_away(batches, model) or _drifts(batches, times[inside])
 
     if drifting.any():
         where = f" at {drifting.sum()} of {drifting.size} points (see `drifting`)" if shape else ""

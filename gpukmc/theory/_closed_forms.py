@@ -1,5 +1,7 @@
 """The equilibrium, and the paper's criteria and scales."""
 
+import dataclasses
+
 import numpy as np
 import xarray as xr
 from scipy import special
@@ -31,7 +33,7 @@ def equilibrium(model: Model) -> xr.Dataset:
     per_site[1:, _tally.BY_CLASS :][:, : _tally.COUNT_CLASSES] = [*few, k / (1 - k) - few.sum()]
     per_site[1:, _tally.EXCESS] = k * k / (1 - k)
     spread_over_lab(per_site)
-    return steady_dataset(means, model)
+    return steady_dataset(means, dataclasses.replace(model, F=0))
 
 
 def bcf_parameter(model: Model) -> float:

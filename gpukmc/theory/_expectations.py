@@ -14,6 +14,7 @@ from ._states import StateSpace
 
 EDGE_PROBABILITY = Quantity("probability of max_adatoms adatoms, where the states are cut off")
 GROW_WITHOUT_END = ("step_position", "step_variance", "events")
+LAB_FRAME = ("density_lab", "excess_density_lab")
 
 
 def blank_means(N: int) -> tuple[np.ndarray, np.ndarray]:
@@ -28,7 +29,7 @@ def edge_state(on_first: Any, on_last: Any) -> Any:
 
 
 def spread_over_lab(per_site: np.ndarray) -> None:
-    """In a steady state the step is anywhere on the ring with equal probability."""
+    """In steady growth the step is anywhere on the ring with equal probability."""
     per_site[:, _tally.LAB] = per_site[:, _tally.BY_CLASS :][:, : _tally.COUNT_CLASSES].sum()
     per_site[:, _tally.LAB_EXCESS] = per_site[:, _tally.EXCESS].sum()
     per_site[:, [_tally.LAB, _tally.LAB_EXCESS]] /= len(per_site)
@@ -68,7 +69,10 @@ class Expectations:
 
 def steady_dataset(means: np.ndarray, model: Model) -> xr.Dataset:
     values = from_means(means, model)
-    kept = {name: value for name, value in values.items() if name not in GROW_WITHOUT_END}
+    # Only a step that deposition drives round the ring forgets where it began.
+    circles = model.F > 0 and model.phi_plus + model.phi_minus > 0
+    unsteady = GROW_WITHOUT_END if circles else GROW_WITHOUT_END + LAB_FRAME
+    kept = {name: value for name, value in values.items() if name not in unsteady}
     return as_dataset(kept, {}, model.N, dataclasses.asdict(model))
 
 

@@ -79,7 +79,8 @@ def steady_state(
     With `order`, it is the series p0 + sum_l (-epsilon A# B)^l p0 up to l = order, where A holds
     all events but deposition, epsilon B is deposition, p0 the equilibrium and # the group inverse.
 
-    Returns the variables of `master_equation`, less those that grow without end.
+    Returns the variables of `master_equation`, less those that grow without end. Without
+    deposition the lab frame is left out too, since it then depends on the initial state.
     """
     model = checked_model(model)
     order = None if order is None else _checks.whole("order", order, 0, MAX_ORDER)

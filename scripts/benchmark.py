@@ -1,0 +1,223 @@
+#!/usr/bin/env python3
+"""Measure speed and memory, and print Markdown tables. All parts take about 20 minutes."""
+
+import argparse
+import contextlib
+import importlib.util
+import os
+import signal
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import _yardstick
+import llvmlite.binding
+import numpy as np
+from _workloads import WORKLOADS, Workload
+
+import gpukmc
+from gpukmc._cpu.simd import WIDTH
+from gpukmc._store import writer
+
+ROUNDS = 7
+GPU_SCALE = 200  # times the replicas, so that a GPU is full too
+SHORT_DENSE = WORKLOADS["dense"]._replace(end=100)
+GILLESPY_SITES = 128  # it compiles 7 reactions a site, and compares every pair of them
+
+
+def row(*cells: Any) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def heading(*cells: str) -> None:
+    print()
+    row(*cells)
+    print("|---" * len(cells) + "|")
+
+
+def timed(call: Callable[..., Any], *args: Any, **options: Any) -> float:
+    began = time.perf_counter()
+    call(*args, **options)
+    return time.perf_counter() - began
+
+
+def spread(values: list[float]) -> str:
+    return f"{statistics.median(values):.2f} ({min(values):.2f} to {max(values):.2f})"
+
+
+@contextlib.contextmanager
+def one_core() -> Iterator[None]:
+    """Then not even the merging of sums gets a second core."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+class Benchmark:
+    def __init__(self, backend: str) -> None:
+        self.backend, self.scale = backend, GPU_SCALE if backend == "cuda" else 1
+
+    def run(self, workload: Workload, replicas: float, **options: Any) -> Any:
+        options = {"seed": 1, "backend": self.backend, "progress": False, **options}
+        return gpukmc.simulate(workload.model, workload.times, replicas, **options)
+
+    def code(self, workload: Workload, replicas: float, options: str = "") -> str:
+        """The same call, for a process of its own."""
+        arguments = f"{workload.model}, {workload.times.tolist()}, {replicas}, seed=1"
+        return (
+            "import numpy; from gpukmc import Model, simulate\n"
+            f"simulate({arguments}, backend={self.backend!r}, progress=False, {options})\n"
+        )
+
+    def speed(self) -> None:
+        """Whole calls on one thread, interleaved with the yardstick."""
+        heading("Workload", "Replicas/s", "ns an event", "Times the yardstick: median (range)")
+        for name, workload in WORKLOADS.items():
+            replicas, theirs = workload.replicas * self.scale, workload.replicas // 4
+            self.run(workload, 1)
+            events = float(self.run(workload, replicas).events[-1])
+            rates, ratios = [], []
+            with one_core():
+                for _ in range(ROUNDS):
+                    other = _yardstick.run(workload.model, workload.end, workload.samples, theirs)
+                    rates.append(replicas / timed(self.run, workload, replicas, threads=1))
+                    # Per event, since a few run-away replicas differ much in length.
+                    ratios.append(rates[-1] * events / (other["events"] / other["seconds"]))
+            rate = statistics.median(rates)
+            row(name, f"{rate:,.0f}", f"{1e9 / (rate * events):.3g}", spread(ratios))
+
+    def gillespy(self) -> None:
+        if not importlib.util.find_spec("gillespy2"):
+            print('\nGillesPy2 is not installed; pip install ".[benchmark]" adds it.')
+            return
+        import _gillespy
+
+        heading("Workload", "GillesPy2 replicas/s", "gpukmc is faster by", "Adatoms: its", "ours")
+        for name, workload in WORKLOADS.items():
+            if workload.model.N > GILLESPY_SITES:
+                row(name, "not run: too large a network", "", "", "")
+                continue
+            replicas = workload.replicas * self.scale
+            ours = self.run(workload, replicas).isel(time=-1)
+            with one_core():
+                rate, mean, error = _gillespy.measure(workload)
+                ratio = replicas / timed(self.run, workload, replicas, threads=1) / rate
+            counts = (mean, error), (float(ours.adatoms), float(ours.adatoms_se))
+            row(name, f"{rate:,.1f}", f"{ratio:,.0f}", *(f"{m:.4g} +- {e:.2g}" for m, e in counts))
+
+    def threads(self) -> None:
+        workload = WORKLOADS["dense"]
+        self.run(workload, 1)
+        pairs = [[timed(self.run, workload, 4e4, threads=n) for n in (1, 2)] for _ in range(ROUNDS)]
+        heading("Threads", "Median (range)")
+        row("two over one, dense workload", spread([one / two for one, two in pairs]))
+
+    def startup(self) -> None:
+        def seconds(*arguments: str, **env: str) -> float:
+            command = [sys.executable, *arguments]
+            return timed(
+                subprocess.run, command, env=os.environ | env, capture_output=True, check=True
+            )
+
+        small = self.code(SHORT_DENSE, 100)
+        heading("Start-up", "Seconds: median (range)")
+        row("`gpukmc --help`", spread([seconds("-m", "gpukmc", "--help") for _ in range(ROUNDS)]))
+        with tempfile.TemporaryDirectory() as folder:
+            cold = [seconds("-c", small, NUMBA_CACHE_DIR=f"{folder}/{i}") for i in range(3)]
+            row("a first small result, with compilation", spread(cold))
+            warm = [seconds("-c", small, NUMBA_CACHE_DIR=f"{folder}/0") for _ in range(ROUNDS)]
+            row("the same in a later process", spread(warm))
+        row(
+            "from Ctrl-C in one endless replica to exit",
+            spread([self._interrupt() for _ in range(3)]),
+        )
+
+    def _interrupt(self) -> float:
+        code = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        code += self.code(SHORT_DENSE, 1) + "print(flush=True)\n"
+        code += self.code(SHORT_DENSE._replace(end=1e15), 1)
+        pipes: Any = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+        with subprocess.Popen([sys.executable, "-c", code], **pipes) as process:
+            assert process.stdout and process.stdout.readline()
+            time.sleep(1)
+            process.send_signal(signal.SIGINT)
+            return timed(process.wait)
+
+    def _alone(self, replicas: float, points: int = 0) -> tuple[float, float]:
+        """Seconds and peak megabytes of a process that runs the short dense workload to a store."""
+        with tempfile.TemporaryDirectory() as folder:
+            sweep = f"{{'k': 0.2 + 1e-9 * numpy.arange({points})}}" if points else None
+            code = self.code(SHORT_DENSE, replicas, f"store={folder!r}, sweep={sweep}")
+            # Unlike getrusage, this does not inherit the parent's peak.
+            code += "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+            began = time.perf_counter()
+            kibibytes = int(subprocess.check_output([sys.executable, "-c", code]))
+            return time.perf_counter() - began, kibibytes * 1024 / 1e6
+
+    def memory(self) -> None:
+        self.run(SHORT_DENSE, 1)
+        heading("Points", "Replicas at each", "Seconds", "Peak MB")
+        for points, replicas in ((0, 1e5), (0, 2e7), (1000, 1e3), (10_000, 1e3)):
+            seconds, megabytes = self._alone(replicas, points)
+            row(f"{points or 1:,}", f"{replicas:,.0f}", f"{seconds:.1f}", f"{megabytes:.0f}")
+
+    def sweep(self) -> None:
+        self.run(SHORT_DENSE, 1)
+        pairs = [(self._alone(1e4, 1000)[0], self._alone(1e7)[0]) for _ in range(3)]
+        heading("Sweep, into a store", "Median (range)")
+        row("1,000 points of 1e4 replicas, seconds", spread([many for many, _ in pairs]))
+        row("one point of 1e7, seconds", spread([one for _, one in pairs]))
+        row("ratio", spread([many / one for many, one in pairs]))
+
+    def store(self) -> None:
+        """Time inside the store's code, which two noisy wall times could not resolve."""
+        spent, originals = [], {}
+        for name in ("create", "save", "publish"):
+            originals[name] = method = getattr(writer.StoreSink, name)
+            setattr(writer.StoreSink, name, lambda *a, call=method: spent.append(timed(call, *a)))
+        model = gpukmc.Model(50, 0.0025, 1e7, 1e10)
+        with tempfile.TemporaryDirectory() as folder:
+            options = {"seed": 1, "store": folder, "backend": self.backend, "progress": False}
+            total = timed(gpukmc.simulate, model, [1e-10, 1e-8, 1e-6], 1e6, **options)
+        for name, method in originals.items():
+            setattr(writer.StoreSink, name, method)
+        heading("The README's run, seconds", "Writing the store, seconds", "Share")
+        row(f"{total:.1f}", f"{sum(spent):.2f}", f"{sum(spent) / total:.1%}")
+
+    def theory(self) -> None:
+        heading("Theory", "Seconds")
+        seconds = timed(gpukmc.theory.steady_state, WORKLOADS["dilute"].model, 4)
+        row("steady state of N = 50 with 4 adatoms (292,825 states)", f"{seconds:.1f}")
+
+
+PARTS = ("speed", "threads", "startup", "store", "memory", "sweep", "theory", "gillespy")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--backend", choices=["cpu", "cuda"], default="cpu")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    args = parser.parse_args()
+    print(
+        f"gpukmc {gpukmc.__version__}, NumPy {np.__version__}, back end {args.backend}; "
+        f"{llvmlite.binding.get_host_cpu_name()}, {os.cpu_count()} cores, {WIDTH} lanes a vector"
+    )
+    try:
+        for part in args.only:
+            getattr(Benchmark(args.backend), part)()
+    except gpukmc.BackendError as error:
+        sys.exit(f"error: {error}")
+
+
+if __name__ == "__main__":
+    main()

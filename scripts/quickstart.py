@@ -1,0 +1,13 @@
+#!/usr/bin/env python3
+"""Install gpukmc into .venv, run the paper's case, and plot it. Flags go on to `gpukmc run`."""
+
+import sys
+
+import _environment
+
+STORE = "results/paper.zarr"
+
+if __name__ == "__main__":
+    _environment.prepare()
+    _environment.run("gpukmc", "run", "scripts/studies/paper.toml", *sys.argv[1:], "-o", STORE)
+    _environment.run("gpukmc", "plot", STORE)

@@ -1,0 +1,117 @@
+#!/usr/bin/env python3
+"""The long statistical checks. Each is seeded, and a correct engine fails it for 1 seed in 1,000."""
+
+import argparse
+import json
+import math
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from _agreement import FALSE_ALARM, deviations
+from scipy import stats
+
+from gpukmc import BackendError, Fixed, Model, _tally, simulate, theory
+from gpukmc._initial import from_description
+
+EXACT = Path(__file__).resolve().parents[1] / "tests/data/exact.json"
+NORMAL_LIMIT = float(stats.norm.isf(FALSE_ALARM / 2))
+
+Check = tuple[str, float, float]  # what, its deviation in standard errors, and the limit
+
+
+def bias(scale: float, **options: Any) -> Iterator[Check]:
+    """Every observable, against the reference values and the master equation."""
+    cases = []
+    for case in json.loads(EXACT.read_text()):
+        model, initial = Model(**case["model"]), from_description(case["initial"])
+        exact = theory.master_equation(model, case["times"], case["max_adatoms"], initial)
+        cases.append((model, case["times"], initial, {**exact, **case["expected"]}))
+    for N in (65, 70):  # the widest planes, and lists
+        model, initial = Model(N, 0, 0, 1, 0.7, 0.4), Fixed([1, 1] + [0] * (N - 4) + [1])
+        cases.append(
+            (model, [1, 6], initial, {**theory.master_equation(model, [1, 6], 3, initial)})
+        )
+    model = Model(50, 0.2)
+    cases.append((model, [2], "equilibrium", {**theory.equilibrium(model).expand_dims(time=1)}))
+
+    for model, times, initial, expected in cases:
+        result = simulate(model, times, round(1e8 * scale), initial=initial, **options)
+        worst, limit = deviations(result, expected)
+        name = max(worst, key=lambda name: np.nan_to_num(worst[name], nan=np.inf))
+        replicas = int(result.replicas_done)
+        yield f"bias, N = {model.N}, {replicas:.0e} replicas (worst: {name})", worst[name], limit
+
+
+def _correlation(what: str, values: np.ndarray) -> Check:
+    """Of neighbours along the last axis."""
+    one, other = values[..., :-1].ravel(), values[..., 1:].ravel()
+    score = abs(np.corrcoef(one, other)[0, 1]) * math.sqrt(len(one))
+    return f"correlation of neighbouring {what}, {len(one):,} pairs", score, NORMAL_LIMIT
+
+
+def independence(scale: float, **options: Any) -> Iterator[Check]:
+    """With 32 replicas each batch is one replica, so its own count of events can be read."""
+    model, count = Model(5, 0.2, 0.1), max(20, round(4000 * scale))
+
+    def events(**changes: Any) -> np.ndarray:
+        result = simulate(model, 5, _tally.BATCHES, **options | changes)
+        return np.asarray(result.batch_sums.values[..., 0, _tally.EVENTS])
+
+    by_seed = np.array([events(seed=seed) for seed in range(count)])
+    yield _correlation("replicas", by_seed)
+    yield _correlation("seeds", by_seed.T)
+    yield _correlation(
+        "sweep points", events(sweep={"k": 0.2 + np.spacing(0.2) * np.arange(count)}).T
+    )
+
+
+def rare_events(scale: float, **options: Any) -> Iterator[Check]:
+    """Deposits are a Poisson process, however much hopping goes on between them."""
+    for share, draws in ((1e-8, 2e10), (1e-10, 1e11)):
+        model, end = Model(65, 0, 2 * share, 1, 0, 0), 1e4
+        replicas = math.ceil(draws * scale / (2 * end))
+        result = simulate(model, end, replicas, initial=Fixed([0, 1] + [0] * 62), **options)
+        found, mean = round(float(result.adatoms[0] - 1) * replicas), model.F * end * replicas
+        tail = min(stats.poisson.cdf(found, mean), stats.poisson.sf(found - 1, mean), 0.5)
+        what = f"a rate {share:g} of the total fired {found} times, {mean:.4g} expected"
+        yield what, abs(float(stats.norm.isf(tail))), NORMAL_LIMIT
+
+
+def clock(scale: float, **options: Any) -> Iterator[Check]:
+    """A lone adatom on two sites hops at rate 1, with as many blocked draws besides."""
+    end, replicas = 5e9 * scale, 8
+    result = simulate(Model(3, 0, 0, 1, 0, 0), end, replicas, initial=Fixed([1, 0]), **options)
+    drift = float(result.events[0]) / end - 1
+    what = f"clock over {2 * end:.0e} steps is off by {drift:.1e}"
+    yield what, abs(drift) * math.sqrt(end * replicas), NORMAL_LIMIT
+
+
+PARTS = {part.__name__: part for part in (bias, independence, rare_events, clock)}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--backend", choices=["auto", "cpu", "cuda"], default="auto")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--scale", type=float, default=1, help="of the work; 1 takes half an hour")
+    args, failures = parser.parse_args(), 0
+    print("| Check | Standard errors | Limit | |\n|---|---|---|---|")
+    for name in args.only:
+        for what, score, limit in PARTS[name](args.scale, seed=1, backend=args.backend):
+            passed = score <= limit
+            print(
+                f"| {what} | {score:.2f} | {limit:.2f} | {'pass' if passed else 'FAIL'} |",
+                flush=True,
+            )
+            failures += not passed
+    return int(failures > 0)
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main())
+    except (BackendError, ValueError) as error:
+        sys.exit(f"error: {error}")

@@ -1,0 +1,84 @@
+import functools
+import shutil
+import sys
+
+import hypothesis
+import matplotlib
+import pytest
+from emulation.fake_cupy import Machine, make_cupy
+from support import need
+
+from gpukmc import _backends
+from gpukmc._cli import main
+
+matplotlib.use("agg")
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@functools.cache
+def has_gpu():
+    try:
+        import cupy
+
+        return cupy.cuda.runtime.getDeviceCount() > 0
+    except Exception:
+        return False
+
+
+@functools.cache
+def shared_double():
+    return make_cupy(Machine())
+
+
+def pytest_report_header():
+    return f"CUDA tests run on: {'a real GPU' if has_gpu() else 'the host emulator'}"
+
+
+@pytest.fixture(params=["cpu", "cuda"])
+def backend(request, monkeypatch):
+    """Each back end's name. Without a GPU, "cuda" is the shipped source on the host emulator."""
+    if request.param == "cuda" and not has_gpu():
+        need(shutil.which("g++"), "g++")
+        monkeypatch.setitem(sys.modules, "cupy", shared_double())
+    return request.param
+
+
+@pytest.fixture
+def engine(backend):
+    return (_backends.gpu_engines(backend, None) or [_backends.cpu_engine()])[0]
+
+
+@pytest.fixture
+def emulate(monkeypatch):
+    """Install a fresh emulated machine, even where there is a real GPU."""
+    need(shutil.which("g++"), "g++")
+
+    def install(**options):
+        machine = Machine(**options)
+        monkeypatch.setitem(sys.modules, "cupy", make_cupy(machine))
+        return machine
+
+    return install
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, tmp_path):
+    """Run the command in a scratch folder; return its status, stdout and stderr."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        try:
+            status = main([str(word) for word in words])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,60 @@
+"""Helpers that several test files share."""
+
+import hashlib
+import json
+import os
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import gpukmc
+from gpukmc._initial import from_description
+
+TESTS = Path(__file__).parent
+ROOT = TESTS.parent
+EXACT_CASES = json.loads((TESTS / "data/exact.json").read_text())
+
+
+def exact_case(case):
+    return gpukmc.Model(**case["model"]), case["times"], from_description(case["initial"])
+
+
+def need(available, what):
+    """CI must not pass by skipping."""
+    if not available:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def run_job(engine, job):
+    return engine.run([job], threading.Event())[0]
+
+
+def assert_same(one, other):
+    """Every variable and coordinate, bit for bit."""
+    xr.testing.assert_equal(one, other)
+
+
+def contents(folder):
+    files = (path for path in Path(folder).rglob("*") if path.is_file())
+    return {path: hashlib.sha256(path.read_bytes()).digest() for path in files}
+
+
+def start_python(code, env=None, **options):
+    env = {**os.environ, "PYTHONPATH": str(TESTS), **(env or {})}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen([sys.executable, "-c", code], env=env, text=True, **pipes, **options)
+
+
+def python(code, env=None, **options):
+    """Run code in a new process; return what it printed to stdout and stderr."""
+    with start_python(code, env, **options) as process:
+        try:
+            out, err = process.communicate(timeout=300)
+        finally:
+            process.kill()
+    assert process.returncode == 0, err
+    return out, err
