@@ -1,8 +1,8 @@
 """Ensemble kinetic Monte Carlo for the 1D KRSOS model of a crystal step."""
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
+from . import _importing
 from ._version import __version__
 
 if TYPE_CHECKING:
@@ -44,9 +44,9 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name in _SUBMODULES:
-        return importlib.import_module(f".{name}", __name__)
+        return _importing.import_module(name)
     if name in _HOMES:
-        return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+        return getattr(_importing.import_module(_HOMES[name]), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

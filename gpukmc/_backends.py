@@ -8,7 +8,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from . import _checks
+from . import _checks, _importing
 from ._engine import Engine
 from ._errors import BackendError
 from ._workers import Threads, Workers
@@ -61,9 +61,8 @@ def gpu_engines(backend: str, devices: Devices) -> list[Engine]:
 
 
 def cpu_engine() -> Engine:
-    from ._cpu.engine import CpuEngine
-
-    return CpuEngine()
+    engine: Engine = _importing.import_module("_cpu.engine").CpuEngine()
+    return engine
 
 
 def open_workers(backend: Any, threads: Any, devices: Any, client: Any, job_bytes: int) -> Workers:

@@ -49,7 +49,8 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
 
 def real_array(name: str, values: Any, max_size: int) -> np.ndarray:
     """Return one number, or a flat sequence of them, as a finite 1D float array."""
-    if hasattr(values, "__len__") and getattr(values, "ndim", 1) and len(values) > max_size:
+    is_sequence = hasattr(values, "__len__") and getattr(values, "ndim", None) != 0
+    if is_sequence and len(values) > max_size:
         raise ValueError(f"{name} has {len(values):,} values; the limit is {max_size:,}")
     try:
         array = np.atleast_1d(np.asarray(values))

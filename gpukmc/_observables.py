@@ -1,10 +1,12 @@
 """Every observable: its name, unit and dimensions, and its formula from the channels' means."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 from . import _tally
 from ._events import EDGE_STATES, FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
@@ -78,8 +80,18 @@ def lattice_axes(N: int) -> dict[str, np.ndarray]:
     }
 
 
-def labelled(axes: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    return {name: (name, values, COORDINATES[name].attrs) for name, values in axes.items()}
+def variable(dims: Iterable[str], data: Any, about: Quantity) -> xr.Variable:
+    """The fast path spares xarray a look for Dask arrays, which takes a second to import them."""
+    data = np.asarray(data) if np.isscalar(data) else data
+    return xr.Variable(tuple(dims), data, about.attrs, fastpath=True)
+
+
+def labelled(axes: Mapping[str, np.ndarray]) -> xr.Coordinates:
+    indexes = {name: PandasIndex(pd.Index(values), name) for name, values in axes.items()}
+    variables = {name: index.create_variables()[name] for name, index in indexes.items()}
+    for name, axis in variables.items():
+        axis.attrs = COORDINATES[name].attrs
+    return xr.Coordinates(variables, indexes)
 
 
 def as_dataset(
@@ -88,7 +100,8 @@ def as_dataset(
     """Label observables and errors whose leading dimensions are `axes`."""
     known = OBSERVABLES | ERRORS
     variables = {
-        name: ((*axes, *known[name].dims), data, known[name].attrs) for name, data in values.items()
+        name: variable((*axes, *known[name].dims), data, known[name])
+        for name, data in values.items()
     }
     used = {dim for name in values for dim in known[name].dims}
     lattice = {name: axis for name, axis in lattice_axes(N).items() if name in used}

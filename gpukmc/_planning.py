@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +14,8 @@ TASK_SECONDS = 0.5
 SECONDS_PER_BYTE = 1e-9  # to clear, integrate and merge a job's sums
 
 
-class Piece(NamedTuple):
+@dataclasses.dataclass
+class Piece:
     index: Index
     job: Job
 

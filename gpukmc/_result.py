@@ -10,7 +10,7 @@ import xarray as xr
 
 from . import _initial, _tally
 from ._model import FIELDS, Model
-from ._observables import ERRORS, OBSERVABLES, Quantity, as_dataset, lattice_axes
+from ._observables import ERRORS, OBSERVABLES, Quantity, as_dataset, lattice_axes, variable
 from ._study import Study
 from ._version import FORMAT_VERSION, STREAM_VERSION, __version__
 
@@ -59,8 +59,8 @@ def assemble(
     study: Study, derived: Mapping[str, Any], done: Any, sums: Any, attrs: Mapping[str, Any]
 ) -> xr.Dataset:
     result = as_dataset(derived, {**study.sweep, "time": study.times}, study.longest, attrs)
-    result[DONE] = (tuple(study.sweep), done, DONE_QUANTITY.attrs)
-    result[SUMS] = ((*study.sweep, *SUMS_QUANTITY.dims), sums, SUMS_QUANTITY.attrs)
+    result[DONE] = variable(study.sweep, done, DONE_QUANTITY)
+    result[SUMS] = variable((*study.sweep, *SUMS_QUANTITY.dims), sums, SUMS_QUANTITY)
     return result
 
 

@@ -15,6 +15,7 @@ from ._events import EDGE_STATES
 from ._model import Model
 from ._observables import from_means
 
+NOT_COMPUTED = np.array(np.nan)
 SLAB_BYTES = 4_000_000  # sums converted at once; keeps the temporaries small
 
 
@@ -75,6 +76,8 @@ def summarise(sums: np.ndarray, model: Model) -> dict[str, np.ndarray]:
     return {name: np.concatenate([slab[name] for slab in slabs]) for name in slabs[0]}
 
 
-def place(values: np.ndarray, into: np.ndarray) -> None:
-    """Copy a shorter terrace's values into the front of a longer one's array."""
-    into[tuple(slice(size) for size in np.shape(values))] = values
+def place(values: np.ndarray, into: np.ndarray, index: tuple[int, ...]) -> None:
+    """Set one point of an array. A terrace shorter than the longest is padded with NaN."""
+    if np.shape(values) != into.shape[len(index) :]:
+        into[index] = np.nan
+    into[index + tuple(slice(size) for size in np.shape(values))] = values

@@ -46,7 +46,7 @@ def draw(found: xr.Dataset, path: Path) -> None:
     ):
         where = mask.values
         ax.scatter(
-            k.values[where], F.values[where], 45, "white", marker, edgecolors="k", label=label
+            k.values[where], F.values[where], 45, "w", marker=marker, edgecolors="k", label=label
         )
     limits = ax.axis()
     line = np.linspace(0, theory.BCF_LIMIT, 1000)[1:]

@@ -23,7 +23,8 @@ D = 1e10
 DENSITY_TIMES = [1e-10, 1e-8, 1e-6]
 # Plain numbers, since a store is resumed only for the very same times.
 FLUX_TIMES = np.array(
-    [0.05, 0.1, 0.2, 0.3, 0.5, 0.8, 1.2, 2, 3, 5, 8, 12, 20, 30, 50, 80, 120, 160, 200, 300, 450, 600]
+    [0.05, 0.1, 0.2, 0.3, 0.5, 0.8, 1.2, 2, 3, 5, 8, 12, 20, 30, 50, 80, 120,
+     160, 200, 300, 450, 600]
 ) / D  # fmt: skip
 
 

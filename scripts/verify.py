@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""The long statistical checks. Each is seeded, and a correct engine fails it for 1 seed in 1,000."""
+"""The long statistical checks. All are seeded; each has a false-alarm rate of 1 in 1,000."""
 
 import argparse
 import json

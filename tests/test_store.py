@@ -108,13 +108,13 @@ def test_a_kill_at_any_step_of_any_write_loses_nothing(store, monkeypatch, earli
     if earlier:
         run(store=store, **options, replicas=earlier)
     with monkeypatch.context() as patch:
-        for step in ("replace", "unlink"):
+        for step in (pathlib.Path.replace, pathlib.Path.unlink):
 
-            def copying(path, *args, real=getattr(pathlib.Path, step), **keywords):
+            def copying(path, *args, real=step, **keywords):
                 copies.append(shutil.copytree(store, store.with_name(f"{len(copies)}.zarr")))
                 return real(path, *args, **keywords)
 
-            patch.setattr(pathlib.Path, step, copying)
+            patch.setattr(pathlib.Path, step.__name__, copying)
         expected = run(store=store, **options)
     assert_same(expected, run(**options))
     assert len(copies) > 40

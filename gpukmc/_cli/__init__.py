@@ -1,6 +1,5 @@
 """The `gpukmc` command. Each subcommand is a module with `main(args)`, imported when chosen."""
 
-import importlib
 import os
 import signal
 import sys
@@ -10,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._errors import BackendError, SteadyStateWarning
+from .._importing import import_module
 from .parser import parse
 
 FAILURE, MISTAKE, INTERRUPTED = 1, 2, 130
@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", SteadyStateWarning)
             warnings.showwarning = _show_warning
-            return int(importlib.import_module(f".{args.command}", __name__).main(args) or 0)
+            return int(import_module(f"_cli.{args.command}").main(args) or 0)
     except (ValueError, TypeError) as error:
         return _fail(error, MISTAKE)
     except BrokenPipeError:  # as from `| head`

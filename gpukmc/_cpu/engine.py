@@ -1,34 +1,17 @@
 """The Python side of the CPU engine."""
 
-import logging
 import threading
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numba.core import event
 
 from .._engine import CPU_CAPACITY, Cancelled, Job
 from . import kernel, lists, planes
 from .lanes import ALL_LANES, LANES, new_lanes, new_totals
 from .recording import integrate
 
-log = logging.getLogger("gpukmc")
-
 # Tens of milliseconds. Between slices Python can act on Ctrl-C.
 ROUNDS_PER_SLICE = 200_000
-
-
-class _CompileNotice(event.Listener):
-    def on_start(self, happening: Any) -> None:
-        if happening.data["dispatcher"] is kernel.advance:
-            log.warning("gpukmc: compiling the CPU kernel, which takes some seconds once")
-
-    def on_end(self, happening: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _CompileNotice())
 
 
 def begin(job: Job) -> tuple[kernel.Terrace, kernel.Work]:

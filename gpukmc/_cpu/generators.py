@@ -20,8 +20,8 @@ WORD = 0xFFFFFFFF
 @inline
 def philox(key: np.ndarray, replica: int) -> tuple[Any, Any, Any, Any]:
     """Philox4x32-10, on int64 scalars whose low words matter."""
-    k0, k1 = np.int64(key[0]), np.int64(key[1])
-    c0, c1, c2, c3 = replica & WORD, (replica >> 32) & WORD, np.int64(key[2]), np.int64(key[3])
+    k0, k1, c2, c3 = key[0] & WORD, key[1] & WORD, key[2] & WORD, key[3] & WORD
+    c0, c1 = replica & WORD, (replica >> 32) & WORD
     for _ in range(PHILOX_ROUNDS):
         p0, p1 = PHILOX_MULTIPLIERS[0] * c0, PHILOX_MULTIPLIERS[1] * c2
         c0, c1, c2, c3 = ((p1 >> 32) ^ c1 ^ k0) & WORD, p1, ((p0 >> 32) ^ c3 ^ k1) & WORD, p0

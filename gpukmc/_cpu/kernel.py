@@ -1,11 +1,7 @@
 """The lockstep loop: every lane fires one event a round, and none ever waits for another."""
 
-import hashlib
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numba.extending import overload
 
@@ -13,6 +9,7 @@ from .._engine import Point
 from .._events import NOTHING
 from .._tally import BATCHES
 from . import lists, planes
+from .caching import cached_kernel, source_version
 from .generators import exponential, philox, xoshiro
 from .gillespie import schedule
 from .lanes import (
@@ -60,7 +57,9 @@ def _by_terrace(name: str) -> Any:
     def function(terrace: Terrace, *arguments: Any) -> None:
         raise NotImplementedError("only kernels call this")
 
-    @overload(function, jit_options={"forceinline": True, **OPTIONS}, strict=False)
+    options: Any = {"forceinline": True, **OPTIONS}
+
+    @overload(function, jit_options=options, strict=False)
     def choose_module(terrace: Any, *arguments: Any) -> Any:
         return getattr(planes if terrace.instance_class is planes.Planes else lists, name).py_func
 
@@ -164,17 +163,12 @@ def bank_counters(lanes: np.ndarray, totals: np.ndarray) -> None:
             put(lanes, field + lane, 0)
 
 
-def _build() -> Callable[[Terrace, Point, Work, int], bool]:
-    # numba checks only this file for changes, but it keys its cache on closure variables too.
-    here = Path(__file__).parent
-    shared = [here.parent / f"{name}.py" for name in ("_engine", "_events", "_streams", "_tally")]
-    sources = [path for path in (*sorted(here.glob("*.py")), *shared) if path.exists()]
-    fingerprint = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()[:7]
-    source_version = int.from_bytes(fingerprint) + WIDTH
+def _build() -> Any:
+    version = source_version()  # numba keys its cache on closure variables
 
     def advance(terrace: Terrace, point: Point, work: Work, budget: int) -> bool:
         """Work for about `budget` rounds. Return whether any replica is still running."""
-        _ = source_version
+        _ = version
         lanes, queue = terrace.lanes, work.queue
         width = LANES
         ended = 0 if get(queue, STARTED) else get(queue, LIVE)
@@ -198,10 +192,7 @@ def _build() -> Callable[[Terrace, Point, Work, int], bool]:
         bank_counters(lanes, work.totals)
         return get(queue, LIVE) != 0
 
-    try:
-        return numba.njit(nogil=True, cache=True, **OPTIONS)(advance)
-    except RuntimeError:  # no folder is writable, so compile in every process
-        return numba.njit(nogil=True, **OPTIONS)(advance)
+    return cached_kernel(advance)
 
 
 advance = _build()

@@ -14,13 +14,19 @@ from typing import Any, TypeAlias
 
 import numba
 from llvmlite import ir
+from numba import extending
 from numba.core import cgutils, types
 from numba.core.registry import cpu_target
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model
 
 Ints: TypeAlias = Any
 Floats: TypeAlias = Any
 Mask: TypeAlias = Any
+
+# numba's own annotations do not describe how kernels call what these return.
+intrinsic: Any = extending.intrinsic
+njit: Any = numba.njit
+type_callable: Any = extending.type_callable
 
 _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 # The variable lets a machine without AVX-512 test the very code that such machines compile.
@@ -37,7 +43,7 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper that only kernels call."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **OPTIONS)(function)
+    return njit(forceinline=True, no_cpython_wrapper=True, **OPTIONS)(function)
 
 
 class _Vector(types.Type):
@@ -96,7 +102,7 @@ def _define_operator(function: Any, on_ints: str | None, on_floats: str | None) 
         lower_builtin(function, *operands)(lower)
 
 
-for _definition in (
+_OPERATORS = (
     (operator.add, "add", "fadd"),
     (operator.sub, "sub", "fsub"),
     (operator.mul, "mul", "fmul"),
@@ -111,7 +117,8 @@ for _definition in (
     (operator.ge, ">=", None),
     (operator.eq, "==", None),
     (operator.ne, "!=", None),
-):
+)
+for _definition in _OPERATORS:
     _define_operator(*_definition)
 
 

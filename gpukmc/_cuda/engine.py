@@ -70,7 +70,8 @@ class CudaEngine:
         return self.run_unchecked(jobs, cancel)
 
     def run_unchecked(self, jobs: Sequence[Job], cancel: threading.Event) -> list[np.ndarray]:
-        cuda, results = self._cupy.cuda, {}
+        cuda = self._cupy.cuda
+        results: dict[int, np.ndarray] = {}
         try:
             with self._lock, cuda.Device(self.number), cuda.using_allocator(self._pool.malloc):
                 for group in batching.groups(jobs, self._resident_blocks, self._memory):

@@ -11,7 +11,7 @@ import numpy as np
 from .. import _result, _study, _tally
 from .._errors import StoreError
 from .._result import DONE, SUMS
-from .._statistics import place, replicas_in, summarise
+from .._statistics import replicas_in, summarise
 from .._study import Index, Study
 from .._version import FORMAT_VERSION
 from . import chunks
@@ -138,15 +138,6 @@ class Layout:
     def read_block(self, name: str, block: Index, required: bool) -> np.ndarray:
         packed, blank = self.read_packed(name, block, required), self.blank_block(name)
         return chunks.unpack(packed, blank.shape, blank.dtype.str) if packed else blank
-
-
-def overlay(block: np.ndarray, local: Index, values: np.ndarray | None) -> None:
-    """Replace one point of a block."""
-    target = block[(*local, ...)]
-    if block.dtype.kind == "f":
-        target[...] = np.nan
-    if values is not None:
-        place(values, target)
 
 
 def is_store(root: Path) -> bool:

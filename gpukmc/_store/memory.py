@@ -45,7 +45,7 @@ class MemorySink:
         if replicas_in(sums) == self.study.replicas:
             self._packed[index] = pack_sums(self.study, sums)
             for name, values in summarise(sums, self.study.model_at(index)).items():
-                place(values, self._derived[name][index])
+                place(values, self._derived[name], index)
             self.done[index] = self.study.replicas
 
     def publish(self) -> None:

@@ -8,9 +8,10 @@ import xarray as xr
 
 from .. import _result
 from .._result import DERIVED, DONE, SUMS
+from .._statistics import NOT_COMPUTED, place
 from .._study import Index
 from . import chunks
-from .layout import Layout, checked_path, open_layout, overlay
+from .layout import Layout, checked_path, open_layout
 
 PINNED_BYTES = 100_000_000
 PINNED_POINTS = 200
@@ -56,7 +57,7 @@ class Snapshot:
             values = self.layout.blank_block(name)
         for index, local in members:
             if index not in settled:
-                overlay(values, local, self._derived.get(index, {}).get(name))
+                place(self._derived.get(index, {}).get(name, NOT_COMPUTED), values, local)
         return values
 
     def read_sums(self, index: Index) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""The zarr metadata and coordinates that let other programs open a store."""
+"""The zarr metadata and coordinates that let other programs open a store.
+
+It is spelt out here, not left to the zarr library, so that the format cannot drift with that
+library's defaults, and so that a run need not wait for its import.
+"""
 
 import json
 from typing import Any
@@ -27,43 +31,43 @@ def definition(layout: Layout) -> dict[str, bytes]:
     return {DEFINITION: json.dumps({**layout.study.definition(), "block": layout.block}).encode()}
 
 
-def coordinate_chunks(layout: Layout) -> dict[str, bytes]:
-    return {f"{name}/c.0": chunks.pack(values) for name, values in axes(layout).items()}
+def _declaration(about: Quantity, dims: list[str], shape: Index, chunk: Index, kind: str) -> bytes:
+    blosc = {**chunks.BLOSC, "shuffle": "shuffle", "typesize": 8, "blocksize": 0}
+    array = {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": shape,
+        "data_type": {"f": "float64", "i": "int64"}[kind],
+        "fill_value": {"f": "NaN", "i": 0}[kind],
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+        "codecs": [
+            {"name": "bytes", "configuration": {"endian": "little"}},
+            {"name": "blosc", "configuration": blosc},
+            {"name": "crc32c"},
+        ],
+        "dimension_names": dims,
+        "attributes": about.attrs,
+    }
+    return json.dumps(array, indent=2).encode()
 
 
-def array_names(layout: Layout) -> list[str]:
-    return [*axes(layout), *DERIVED, DONE, SUMS]
-
-
-def array_metadata(layout: Layout) -> dict[str, bytes]:
-    import zarr  # slow to import, and only a new store needs it
-    from zarr.codecs import BloscCodec, Crc32cCodec
-
-    files: dict[str, Any] = {}
-    study, store = layout.study, zarr.storage.MemoryStore(files)
-
-    def declare(
-        name: str, about: Quantity, dims: Any, shape: Index, chunk: Index, dtype: Any
-    ) -> None:
-        zarr.create_array(
-            store,
-            name=name,
-            shape=shape,
-            chunks=chunk,
-            dtype=dtype,
-            fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,
-            compressors=[BloscCodec(**chunks.BLOSC, shuffle="shuffle", typesize=8), Crc32cCodec()],
-            chunk_key_encoding={"name": "default", "separator": "."},
-            dimension_names=dims,
-            attributes={**about.attrs},
-        )
-
+def array_files(layout: Layout) -> dict[str, bytes]:
+    """Every array's metadata, and the coordinates' chunks."""
+    study, arrays, files = layout.study, {}, {}
     for name, values in axes(layout).items():
-        declare(name, COORDINATES[name], [name], values.shape, values.shape, values.dtype)
+        shape, kind = values.shape, values.dtype.kind
+        arrays[name] = _declaration(COORDINATES[name], [name], shape, shape, kind)
+        files[f"{name}/c.0"] = chunks.pack(values)
+
+    def over_sweep(about: Quantity, dims: Any, shape: Index, block: Index, kind: str) -> bytes:
+        return _declaration(about, [*study.sweep, *dims], study.shape + shape, block + shape, kind)
+
     for name, about in DERIVED.items():
-        dims, shape = [*study.sweep, "time", *about.dims], layout.shapes[name]
-        declare(name, about, dims, study.shape + shape, layout.block + shape, "f8")
-    declare(DONE, _result.DONE_QUANTITY, list(study.sweep), study.shape, layout.block, "i8")
-    about, shape, one = _result.SUMS_QUANTITY, _result.sums_shape(study), (1,) * len(study.shape)
-    declare(SUMS, about, [*study.sweep, *about.dims], study.shape + shape, one + shape, "i8")
-    return {key: buffer.to_bytes() for key, buffer in files.items() if key != METADATA}
+        arrays[name] = over_sweep(
+            about, ["time", *about.dims], layout.shapes[name], layout.block, "f"
+        )
+    arrays[DONE] = over_sweep(_result.DONE_QUANTITY, [], (), layout.block, "i")
+    about, single = _result.SUMS_QUANTITY, (1,) * len(study.shape)
+    arrays[SUMS] = over_sweep(about, about.dims, _result.sums_shape(study), single, "i")
+    return {f"{name}/{METADATA}": content for name, content in arrays.items()} | files

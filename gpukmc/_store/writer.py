@@ -6,7 +6,6 @@ Everything else is derived from the sums, under a marker that asks for it to be 
 
 import contextlib
 import dataclasses
-import json
 import logging
 import shutil
 from collections.abc import Iterator
@@ -16,11 +15,11 @@ import numpy as np
 
 from .. import _result
 from .._result import DONE, SUMS
-from .._statistics import replicas_in
+from .._statistics import NOT_COMPUTED, place, replicas_in
 from .._streams import draw_seed
 from .._study import Index, Study
 from . import chunks, claim, skeleton
-from .layout import METADATA, SCRATCH, DamagedChunk, Layout, choose_block, overlay, pack_sums
+from .layout import METADATA, SCRATCH, DamagedChunk, Layout, choose_block, pack_sums
 
 log = logging.getLogger("gpukmc")
 
@@ -76,7 +75,7 @@ class StoreSink:
             # Only an earlier attempt at another sweep leaves these.
             shutil.rmtree(layout.root / name, ignore_errors=True)
         self._write_files(skeleton.definition(layout), durable=True)
-        self._write_files(skeleton.array_metadata(layout) | skeleton.coordinate_chunks(layout))
+        self._write_files(skeleton.array_files(layout))
         self.begin(backend)  # the root's metadata comes last: it is what makes this a store
 
     def recover(self) -> None:
@@ -87,15 +86,10 @@ class StoreSink:
                 self._rebuild(block)
 
     def _recover_skeleton(self) -> None:
-        root = self.layout.root
-        for name, content in skeleton.coordinate_chunks(self.layout).items():
-            if not ((root / name).is_file() and chunks.is_intact((root / name).read_bytes())):
-                self._write(root / name, content)
-        try:
-            for name in skeleton.array_names(self.layout):
-                json.loads((root / name / METADATA).read_bytes())
-        except (FileNotFoundError, ValueError):
-            self._write_files(skeleton.array_metadata(self.layout))
+        for name, content in skeleton.array_files(self.layout).items():
+            path = self.layout.root / name
+            if not (path.is_file() and path.read_bytes() == content):
+                self._write(path, content)
 
     def _adopt(self, block: Index) -> bool:
         """Take over a block's counts if all its files are whole and in step."""
@@ -105,7 +99,7 @@ class StoreSink:
         try:
             counts = layout.read_block(DONE, block, required=False)
             for name in _result.DERIVED:
-                layout.read_packed(name, block, required=counts.any())
+                layout.read_packed(name, block, required=bool(counts.any()))
             for index, local in layout.members(block):
                 if (
                     layout.read_packed(SUMS, index, required=counts[local] > 0)
@@ -139,7 +133,7 @@ class StoreSink:
         for name in layout.shapes:  # the count of replicas is last
             values = layout.blank_block(name) if afresh else layout.read_block(name, block, False)
             for local, derived in points.items():
-                overlay(values, local, derived.get(name))
+                place(derived.get(name, NOT_COMPUTED), values, local)
             self._write(layout.chunk_path(name, block), chunks.pack(values))
         if all(doubtful != block for doubtful, _ in self._in_doubt):
             layout.marker(block).unlink(missing_ok=True)

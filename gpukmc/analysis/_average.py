@@ -8,6 +8,7 @@ from scipy import special
 
 from .. import _checks, _criteria, _result, _tally
 from .._errors import SteadyStateWarning
+from .._model import Model
 from .._observables import Quantity, as_dataset, lattice_axes
 from .._statistics import Batches, place
 from ._points import batches_of, checked_series, points, sweep_coords, sweep_shape
@@ -75,8 +76,8 @@ def time_average(
     done, drifting = np.zeros(shape, np.int64), np.zeros(shape, bool)
     for index, point, model in points(window):
         if batches := batches_of(point, model):
-            for name, average in batches.summary(np.mean).items():
-                place(average, values[name][(*index, ...)])
+            for name, mean in batches.summary(np.mean).items():
+                place(mean, values[name], index)
             done[index] = batches.sizes.sum()
             drifting[index] = _runs_away(batches, model) or _drifts(batches, times[inside])
 

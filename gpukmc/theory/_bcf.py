@@ -94,9 +94,9 @@ class _Terrace:
                 while solver.t < time:
                     if solver.step() or solver.nfev > MAX_EVALUATIONS:
                         raise ValueError(
-                            f"the BCF solution blows up, or turns too stiff, near t = {solver.t / self.model.D:.3g}, "
-                            "as it can at densities above 1/a or with a law fitted on another "
-                            "range; use earlier times or the linear law"
+                            "the BCF solution blows up, or turns too stiff, near t = "
+                            f"{solver.t / self.model.D:.3g}, as it can at densities above 1/a or "
+                            "with a law fitted on another range; use earlier times"
                         )
                 states.append(solver.dense_output()(time) if time else state)
         return np.array(states)
