@@ -121,7 +121,8 @@ def from_means(means: np.ndarray, model: Model, centre: Any = None) -> dict[str,
     """
     a, k, N = model.a, model.k, model.N
     sites = means[..., _tally.SITES : _tally.SITES + _tally.PER_SITE * N]
-    per_site = [sites[..., i :: _tally.PER_SITE] / a for i in range(_tally.PER_SITE)]
+    densities = sites if a == 1 else sites / a
+    per_site = [densities[..., i :: _tally.PER_SITE] for i in range(_tally.PER_SITE)]
     by_count = [part[..., 1:] for part in per_site[_tally.BY_CLASS :][: _tally.COUNT_CLASSES]]
     density = by_count[0] + by_count[1] + by_count[2]
 

@@ -37,7 +37,10 @@ def test_time_average_is_the_mean_and_finds_the_steady_state():
         np.testing.assert_allclose(average[name], plain[name])
         assert average[name].attrs == result[name].attrs
     # The lab frame settles only once the step has gone round the ring.
-    assert not disagreements(average, theory.steady_state(model, 12).drop_dims("lab_site")) and not average.drifting
+    assert (
+        not disagreements(average, theory.steady_state(model, 12).drop_dims("lab_site"))
+        and not average.drifting
+    )
     one = time_average(result, start=70, stop=70)
     np.testing.assert_allclose(one.density_se, result.density_se.sel(time=70))
 

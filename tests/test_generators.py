@@ -120,5 +120,5 @@ def test_the_clock_keeps_time_where_a_wait_is_far_below_one_float32_step():
     kernel.advance(terrace, job.point, work, 1)
     work.clocks[lanes.CLOCK_HIGH :][: lanes.LANES] = skipped
     assert not kernel.advance(terrace, job.point, work, 10**6)
-    events = summarise(work.differences[:, :1], model)["events"][0]
+    events = summarise(work.differences[:-1, None], model)["events"][0]
     assert abs(events - span) < 3.9 * math.sqrt(span / lanes.LANES)  # a Poisson process of rate 1

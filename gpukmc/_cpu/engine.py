@@ -8,7 +8,6 @@ import numpy as np
 from .._engine import CPU_CAPACITY, Cancelled, Job
 from . import kernel, lists, planes
 from .lanes import ALL_LANES, LANES, new_lanes, new_totals
-from .recording import integrate
 
 # Tens of milliseconds. Between slices Python can act on Ctrl-C.
 ROUNDS_PER_SLICE = 200_000
@@ -23,7 +22,7 @@ def begin(job: Job) -> tuple[kernel.Terrace, kernel.Work]:
         queue=np.array([ALL_LANES, 0, 0, job.start], np.int64),
         clocks=lanes.view(np.float32),
         totals=new_totals(),
-        differences=np.zeros((batches, samples + 1, channels), np.int64),
+        differences=np.zeros((batches * samples + 1, channels), np.int64),
         cells=np.zeros(point.cells, np.int64),
         counts=np.zeros(point.cells, np.int64),
     )
@@ -42,5 +41,5 @@ class CpuEngine:
             while kernel.advance(terrace, job.point, work, ROUNDS_PER_SLICE):
                 if cancel.is_set():
                     raise Cancelled
-            results.append(integrate(work.differences))
+            results.append(work.differences[:-1].reshape(job.point.sums_shape))
         return results

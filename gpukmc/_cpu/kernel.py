@@ -29,7 +29,7 @@ from .lanes import (
     TOTAL_EVENTS,
     TOTAL_SHIFT,
 )
-from .recording import record_step, record_terrace
+from .recording import integrate, record_step, record_terrace
 from .simd import OPTIONS, WIDTH, first_lane, get, inline, lowest_bit, put, splat, truncate
 
 Terrace = planes.Planes | lists.Lists
@@ -138,9 +138,10 @@ def sample(terrace: Terrace, lane: int, point: Point, work: Work) -> bool:
     if until == since:
         return False
 
-    _, times, channels = work.differences.shape
-    batch = get(totals, REPLICA + lane) % BATCHES
-    rows = work.differences, (batch * times + since) * channels, (batch * times + until) * channels
+    channels = work.differences.shape[1]
+    row = get(totals, REPLICA + lane) % BATCHES * samples
+    after = row + until if until < samples else BATCHES * samples
+    rows = work.differences, (row + since) * channels, after * channels
     shift = get(totals, TOTAL_SHIFT + lane) + get(lanes, SHIFT + lane)
     events = get(totals, TOTAL_EVENTS + lane) + get(lanes, EVENTS + lane)
     occupied, first = get(lanes, OCCUPIED + lane), get(lanes, FIRST + lane)
@@ -190,7 +191,9 @@ def _build() -> Any:
             if budget % TRIM_EVERY == 0:
                 trim(terrace)
         bank_counters(lanes, work.totals)
-        return get(queue, LIVE) != 0
+        if not width:
+            integrate(work.differences, len(point.due))
+        return width != 0
 
     return cached_kernel(advance)
 

@@ -1,7 +1,8 @@
 """Adding one replica's state to the sums.
 
 A state often holds through many sample times. It is added at the first and subtracted after the
-last, and `integrate` turns these differences into sums at the end.
+last, and `integrate` turns these differences into sums at the end. There is a row of channels
+for each batch and time, and a spare one that takes what is subtracted after the last time.
 """
 
 import numpy as np
@@ -74,8 +75,10 @@ def record_terrace(
         add(rows, SITES + PER_SITE * lab_site + LAB_EXCESS, count - 1)
 
 
-def integrate(differences: np.ndarray) -> np.ndarray:
-    """Sums over (batch, time, channel), from differences that have one more time."""
-    for sample in range(1, differences.shape[1] - 1):
-        differences[:, sample] += differences[:, sample - 1]
-    return differences[:, :-1]
+@inline
+def integrate(differences: np.ndarray, samples: int) -> None:
+    rows, channels = differences.shape
+    for row in range(rows - 1):
+        if row % samples:
+            for at in range(row * channels, (row + 1) * channels):
+                put(differences, at, get(differences, at) + get(differences, at - channels))

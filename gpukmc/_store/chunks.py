@@ -18,7 +18,7 @@ from xarray.core import indexing
 
 from .._study import Index
 
-BLOSC: dict[str, Any] = {"cname": "zstd", "clevel": 1}
+BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 5}  # zstd is a fifth smaller, thrice as slow
 _CODEC = Blosc(**BLOSC, shuffle=Blosc.SHUFFLE)
 _CHECKSUM_BYTES = 4
 
