@@ -23,6 +23,7 @@ GRID = {
     "k": [0.001, 0.002, 0.004, 0.008, 0.016, 0.032, 0.064, 0.128, 0.256],
     "F": [0.0005, 0.001, 0.002, 0.004, 0.008, 0.016, 0.032, 0.064, 0.128],
 }
+DILUTE = {name: values[:4] for name, values in GRID.items()}  # weak signals, but cheap replicas
 CURVE_TIMES = [0.1, 0.3, 1, 3, 10, 30, 60, 100, 150, 200, 300, 400, 500, 600]
 LATE_TIMES = [10_000, 12_500, 15_000, 17_500, 20_000]
 
@@ -32,13 +33,14 @@ def deviation(curves: xr.Dataset) -> xr.Dataset:
     sign, size = np.sign(curves.flux_plus), abs(curves.flux_plus).sum("time")
     value = abs((sign * curves.flux_correction_plus).sum("time")) / size
     error = np.sqrt((curves.flux_correction_plus_se**2).sum("time")) / size  # as if uncorrelated
-    label = {"long_name": "deviation from the linear law"}
+    label = {"long_name": "deviation from the linear law", "units": "1"}
     return xr.Dataset({"deviation": value.assign_attrs(label), "deviation_se": error})
 
 
 def draw(found: xr.Dataset, path: Path) -> None:
     figure = Figure(figsize=(7, 5.6), layout="constrained")
     ax = plots.sweep_map(found, "deviation", ax=figure.add_subplot(), norm=LogNorm(1e-3, 1, True))
+    ax.set_title("N = 50; the scale stops at 0.1% and 100%")
     k, F = xr.broadcast(found.k, found.F)
     for mask, marker, label in (
         (found.runs_away, "X", "runs away by Dt = 20,000"),
@@ -67,13 +69,16 @@ def main() -> None:
     parser.add_argument("--backend", choices=["auto", "cpu", "cuda"], default="auto")
     args = parser.parse_args()
 
-    def run(name: str, times: list, replicas: float) -> xr.Dataset:
+    def run(name: str, times: list, replicas: float, grid: dict = GRID) -> xr.Dataset:
         store = args.output / f"{name}.zarr"
         return gpukmc.simulate(
-            MODEL, times, replicas, seed=1, sweep=GRID, store=store, backend=args.backend
+            MODEL, times, replicas, seed=1, sweep=grid, store=store, backend=args.backend
         )
 
     found = deviation(run("curves", CURVE_TIMES, args.replicas))
+    corner = deviation(run("dilute", CURVE_TIMES, 30 * args.replicas, DILUTE))
+    for name in found:
+        found[name].loc[DILUTE] = corner[name]
     late = run("late", LATE_TIMES, max(2, args.replicas // 200))
     with warnings.catch_warnings(action="ignore", category=gpukmc.SteadyStateWarning):
         found["runs_away"] = gpukmc.analysis.time_average(late).drifting

@@ -1,0 +1,87 @@
+"""The manual's examples and the driver scripts run, and the reference is complete."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+from support import ROOT
+
+import gpukmc
+from gpukmc._cli import parser
+from gpukmc._observables import OBSERVABLES
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```(python|console|toml)\n(.*?)^```", re.M | re.S)
+
+
+def text(name):
+    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_examples_run(page, cli):
+    shutil.copytree(ROOT / "scripts/studies", "scripts/studies")
+    names = {}
+    for language, code in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(code, names)
+            continue
+        if language == "toml":
+            Path("example.toml").write_text(code)
+            code = "$ gpukmc run example.toml"
+        for line in code.splitlines():
+            status, _, err = cli(*shlex.split(line.removeprefix("$ gpukmc ")))
+            assert status == 0, (line, err)
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.is_file(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_is_complete():
+    for module in (gpukmc, gpukmc.theory, gpukmc.analysis, gpukmc.plots):
+        for name in module.__all__:
+            assert f"`{name}" in text("api.md") or f"gpukmc.{name}\n" in text("api.md")
+    assert all(f"`{name}`" in text("model.md") for name in OBSERVABLES)
+    for command in parser.build()._subparsers._group_actions[0].choices.values():
+        for action in command._actions[1:]:
+            assert any(flag in text("cli.md") for flag in action.option_strings or [""])
+
+
+@pytest.mark.parametrize(
+    ("command", "printed", "figures"),
+    [
+        ("sweep.py", "kappa_se", 0),
+        ("cluster.py", "flux_plus_se", 0),
+        ("reproduce_paper.py --scale 0.002", "kappa_2", 5),
+        ("bcf_map.py --replicas 200", "bcf_map.png", 1),
+        ("verify.py --scale 0.0002", "pass", 0),
+        ("benchmark.py --help", "--backend", 0),
+    ],
+)
+def test_scripts_run(tmp_path, command, printed, figures):
+    script, *words = command.split()
+    assert os.access(ROOT / "scripts" / script, os.X_OK)
+    done = subprocess.run(
+        [sys.executable, ROOT / "scripts" / script, *words],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert printed in done.stdout and len(list(tmp_path.rglob("*.png"))) == figures

@@ -1,0 +1,33 @@
+"""The wheel holds everything, and runs away from the checkout."""
+
+import shutil
+import subprocess
+import sys
+import zipfile
+
+from support import ROOT, python
+
+
+def test_the_wheel_is_complete_and_finds_its_kernels(tmp_path):
+    source, installed = tmp_path / "source", tmp_path / "installed"
+    for folder in ("gpukmc", "kernels"):
+        shutil.copytree(
+            ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__")
+        )
+    wanted = {
+        path.relative_to(source).as_posix().replace("kernels/", "gpukmc/kernels/")
+        for path in source.rglob("*.*")
+    }
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    build = "from setuptools import build_meta; build_meta.build_wheel('dist')"
+    subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
+    with zipfile.ZipFile(*source.glob("dist/*.whl")) as wheel:
+        assert {name for name in wheel.namelist() if ".dist-info" not in name} == wanted
+        wheel.extractall(installed)
+    out, _ = python(
+        "import gpukmc.kernels as k; from gpukmc._cuda.source import source\n"
+        "print(k.__file__, '__global__' in source(True))",
+        cwd=installed,
+    )
+    assert str(installed) in out and "True" in out
