@@ -45,7 +45,8 @@ struct alignas(16) Menu {
         total = __int_as_float(column[TOTAL_ROW * EDGE_STATES]);
         for (int i = 0; i < THRESHOLDS; i++)
             thresholds[i] = __int_as_float(column[(THRESHOLD_ROW + i) * EDGE_STATES]);
-        for (int i = 0; i < HOPS; i++) actions[i].decode(column[CHOICES_ROW * EDGE_STATES] >> 8 * i);
+        for (int i = 0; i < HOPS; i++)
+            actions[i].decode(column[CHOICES_ROW * EDGE_STATES] >> 8 * i);
         actions[HOPS].decode(HOP_LEFT);
         actions[HOPS + 1].decode(HOP_RIGHT);
         actions[IDLE].decode(NOTHING);
@@ -83,7 +84,9 @@ __device__ inline Choice choose(Xoshiro& random, Clock& clock, const Menu& menu,
 __device__ inline int wrap_left(int cell, int cells) { return min(u32(cell), u32(cells - 1)); }
 
 // Bring -1 .. cells into the ring.
-__device__ inline int wrap(int cell, int cells) { return wrap_left(cell == cells ? 0 : cell, cells); }
+__device__ inline int wrap(int cell, int cells) {
+    return wrap_left(cell == cells ? 0 : cell, cells);
+}
 
 struct Move {
     u32 takes, gives;  // 0 or 1
@@ -95,7 +98,8 @@ __device__ inline Move resolve(const Menu& menu, Choice choice, int hopper, int 
     const Action action = menu.actions[choice.action];
     const bool is_hop = choice.action >= Menu::HOPS;  // idling at the hopper's cell is harmless
     const int at_edge = wrap_left(first + action.edge_offset, cells);
-    const int cell = is_hop ? hopper : (choice.place & action.at_place) | (at_edge & ~action.at_place);
+    const int other = (choice.place & action.at_place) | (at_edge & ~action.at_place);
+    const int cell = is_hop ? hopper : other;
 
     // A hop onto the step is drawn, and takes its time, but is no event.
     const bool blocked = is_hop && hopper == at_edge;

@@ -54,7 +54,8 @@ __device__ inline void populate(Hot& hot, Scratch scratch, Inputs in) {
 }
 
 // Take the job's next replica, or retire.
-__device__ inline bool start_next(Hot& hot, Thread& thread, Scratch scratch, Inputs in, u64* taken) {
+__device__ inline bool start_next(Hot& hot, Thread& thread, Scratch scratch, Inputs in,
+                                  u64* taken) {
     const i64 replica = in.job[JOB_START] + i64(atomicAdd(taken, u64(1)));
     if (replica >= in.job[JOB_STOP]) return false;
     thread.replica = replica;
@@ -82,8 +83,8 @@ __device__ inline bool sample(Hot& hot, Thread& thread, Scratch scratch, Inputs 
     if (!ended) hot.due = due[2 * until];
 
     const int channels = SITES + PER_SITE * (cells + 1), batch = u64(thread.replica) % BATCHES;
-    const Rows rows = {differences + in.job[JOB_SUMS_OFFSET] + i64(batch * samples + since) * channels,
-                       ended ? 0 : u32(until - since) * channels};
+    const i64 row = in.job[JOB_SUMS_OFFSET] + i64(batch * samples + since) * channels;
+    const Rows rows = {differences + row, ended ? 0 : u32(until - since) * channels};
     record_step(rows, edge, thread.events, thread.shift);
     record_terrace(rows, hot.terrace, scratch, cells, hot.first, thread.shift);
     return ended;

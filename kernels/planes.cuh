@@ -6,16 +6,17 @@
 __device__ inline u32 bit(u64 cells, int cell) { return u32(cells >> cell) & 1; }
 
 struct Terrace {
-    static constexpr int DEPTH = 4;
+    static constexpr int DEPTH = 3;
 
-    // In shared memory: where each set bit of each byte is.
+    // In shared memory: entry 8 b + r is the r-th set bit of byte b. Extra rows save a range check.
     struct Helper {
-        unsigned char set_bits[256][8];
+        static constexpr int ROWS = 256 + 8;
+        unsigned char set_bits[8 * ROWS];
 
         __device__ void build() {
-            for (int byte = threadIdx.x; byte < 256; byte += BLOCK_THREADS)
-                for (int rank = 0, rest = byte; rank < 8; rank++, rest &= rest - 1)
-                    set_bits[byte][rank] = rest ? __ffs(rest) - 1 : 0;
+            for (int byte = threadIdx.x; byte < ROWS; byte += BLOCK_THREADS)
+                for (int rank = 0, rest = byte & 255; rank < 8; rank++, rest &= rest - 1)
+                    set_bits[8 * byte + rank] = rest ? __ffs(rest) - 1 : 0;
         }
     };
 
@@ -48,7 +49,7 @@ struct Terrace {
             const int below = __popc(word & ((1u << half) - 1));
             if (rank >= below) rank -= below, word >>= half, cell += half;
         }
-        return cell + helper.set_bits[word & 255][rank & 7];
+        return cell + helper.set_bits[8 * (word & 255) + rank];
     }
 
     // One borrow and one carry ripple through the planes together.

@@ -56,7 +56,8 @@ extern "C" __global__ void integrate(u64* differences, i64 offset, i64 copy_size
                                      int samples, int channels) {
     const int column = blockIdx.x * blockDim.x + threadIdx.x;
     if (column >= BATCHES * channels) return;
-    u64* cell = differences + offset + i64(column / channels) * samples * channels + column % channels;
+    const int batch = column / channels, channel = column % channels;
+    u64* cell = differences + offset + i64(batch) * samples * channels + channel;
     u64 sum = 0;
     for (int sample = 0; sample < samples; sample++, cell += channels) {
         for (int copy = 0; copy < copies; copy++) sum += cell[copy * copy_size];

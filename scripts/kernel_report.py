@@ -66,6 +66,8 @@ def compile_cubin(text: str, architecture: int) -> tuple[bytes, str]:
         return buffer
 
     options = [*OPTIONS, *CUPY_OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v"]
+    if nvrtc.nvrtcVersion()[1:] >= (12, 9):
+        options.append("--no-cache")  # a cached result comes without the log
     _, program = nvrtc.nvrtcCreateProgram(text.encode(), b"krsos.cu", 0, [], [])
     (status,) = nvrtc.nvrtcCompileProgram(program, len(options), [o.encode() for o in options])
     log = fetch(nvrtc.nvrtcGetProgramLogSize, nvrtc.nvrtcGetProgramLog).decode()

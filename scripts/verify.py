@@ -5,6 +5,7 @@ import argparse
 import json
 import math
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 from _agreement import FALSE_ALARM, deviations
 from scipy import stats
 
-from gpukmc import BackendError, Fixed, Model, _tally, simulate, theory
+from gpukmc import BackendError, Fixed, Model, SteadyStateWarning, _tally, simulate, theory
 from gpukmc._initial import from_description
 
 EXACT = Path(__file__).resolve().parents[1] / "tests/data/exact.json"
@@ -70,6 +71,7 @@ def independence(scale: float, **options: Any) -> Iterator[Check]:
 
 def rare_events(scale: float, **options: Any) -> Iterator[Check]:
     """Deposits are a Poisson process, however much hopping goes on between them."""
+    warnings.simplefilter("ignore", SteadyStateWarning)  # nothing attaches here, on purpose
     for share, draws in ((1e-8, 2e10), (1e-10, 1e11)):
         model, end = Model(65, 0, 2 * share, 1, 0, 0), 1e4
         replicas = math.ceil(draws * scale / (2 * end))
