@@ -5,11 +5,10 @@ The deviation is |J - J_linear| / |J|, each summed over the curve that an empty 
 Dt = 600. A second, longer run finds where growth runs away. Both resume.
 """
 
-import argparse
-import sys
 import warnings
 from pathlib import Path
 
+import _driver
 import numpy as np
 import xarray as xr
 from matplotlib.colors import LogNorm
@@ -63,10 +62,9 @@ def draw(found: xr.Dataset, path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = _driver.parser(__doc__)
     parser.add_argument("--replicas", type=float, default=1e5, help="for each curve")
     parser.add_argument("-o", "--output", type=Path, default=Path("results/bcf-map"))
-    parser.add_argument("--backend", choices=["auto", "cpu", "cuda"], default="auto")
     args = parser.parse_args()
 
     def run(name: str, times: list, replicas: float, grid: dict = GRID) -> xr.Dataset:
@@ -87,9 +85,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except (gpukmc.BackendError, ValueError, OSError) as error:
-        sys.exit(f"error: {error}")
-    except KeyboardInterrupt:
-        sys.exit("stopped; the same command resumes")
+    _driver.run(main)

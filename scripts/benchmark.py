@@ -1,10 +1,11 @@
 #!/usr/bin/env python3
 """Measure speed and memory, and print Markdown tables. All parts take about 20 minutes."""
 
-import argparse
 import contextlib
 import importlib.util
 import os
+import re
+import shutil
 import signal
 import statistics
 import subprocess
@@ -14,6 +15,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import _driver
 import _yardstick
 import llvmlite.binding
 import numpy as np
@@ -26,6 +28,12 @@ from gpukmc._store import writer
 ROUNDS = 7
 GPU_SCALE = 200  # times the replicas, so that a GPU is full too
 SHORT_DENSE = WORKLOADS["dense"]._replace(end=100)
+STEADY_AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2",
+    "OPENBLAS_NUM_THREADS": "1",
+    "PYTHONHASHSEED": "0",
+}
 GILLESPY_SITES = 128  # it compiles 7 reactions a site, and compares every pair of them
 
 
@@ -194,30 +202,70 @@ class Benchmark:
         heading("The README's run, seconds", "Writing the store, seconds", "Share")
         row(f"{total:.1f}", f"{sum(spent):.2f}", f"{sum(spent) / total:.1%}")
 
+    def instructions(self) -> None:
+        """Count the CPU kernel's AVX2 instructions under valgrind, less those of starting up."""
+        if not shutil.which("valgrind"):
+            print("\nCounting instructions needs valgrind.")
+            return
+
+        def count(workload: Workload, replicas: int, *prefix: str) -> tuple[int, int]:
+            code = (
+                "import numpy, threading; from gpukmc import Model, _backends, _engine, _tally\n"
+                f"point = _engine.make_point({workload.model}, "
+                f"numpy.array({workload.times.tolist()}), 'empty', 1)\n"
+                f"jobs = [_engine.Job(point, 0, {replicas})]\n"
+                "sums, = _backends.cpu_engine().run(jobs, threading.Event())\n"
+                "print(sums[:, -1, _tally.EVENTS].sum())"
+            )
+            command, env = [*prefix, sys.executable, "-c", code], os.environ | STEADY_AVX2
+            done = subprocess.run(command, env=env, capture_output=True, text=True, check=True)
+            total = re.search(r"refs:\s+([\d,]+)", done.stderr)
+            return int(total[1].replace(",", "")) if total else 0, int(done.stdout)
+
+        valgrind = (
+            "valgrind",
+            "--tool=cachegrind",
+            "--cache-sim=no",
+            "--cachegrind-out-file=/dev/null",
+        )
+        heading("Workload", "Instructions an event")
+        for name in ("dense", "N=128", "run-away", "sampling-bound"):
+            workload = WORKLOADS[name]
+            count(workload, 1)  # compile outside valgrind
+            few, many = (count(workload, n, *valgrind) for n in (1, workload.replicas))
+            row(name, f"{(many[0] - few[0]) / (many[1] - few[1]):.0f}")
+
     def theory(self) -> None:
         heading("Theory", "Seconds")
         seconds = timed(gpukmc.theory.steady_state, WORKLOADS["dilute"].model, 4)
         row("steady state of N = 50 with 4 adatoms (292,825 states)", f"{seconds:.1f}")
 
 
-PARTS = ("speed", "threads", "startup", "store", "memory", "sweep", "theory", "gillespy")
+PARTS = (
+    "speed",
+    "threads",
+    "startup",
+    "store",
+    "memory",
+    "sweep",
+    "theory",
+    "gillespy",
+    "instructions",
+)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--backend", choices=["cpu", "cuda"], default="cpu")
+    parser = _driver.parser(__doc__)
+    parser.set_defaults(backend="cpu")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     args = parser.parse_args()
     print(
         f"gpukmc {gpukmc.__version__}, NumPy {np.__version__}, back end {args.backend}; "
         f"{llvmlite.binding.get_host_cpu_name()}, {os.cpu_count()} cores, {WIDTH} lanes a vector"
     )
-    try:
-        for part in args.only:
-            getattr(Benchmark(args.backend), part)()
-    except gpukmc.BackendError as error:
-        sys.exit(f"error: {error}")
+    for part in args.only:
+        getattr(Benchmark(args.backend), part)()
 
 
 if __name__ == "__main__":
-    main()
+    _driver.run(main)

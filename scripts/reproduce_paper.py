@@ -5,12 +5,11 @@ The paper gives no protocol for its flux plots. Ours is an empty start, with tim
 parameter. Runs resume, and --full extends the quick mode's stores.
 """
 
-import argparse
-import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import _driver
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -94,11 +93,10 @@ def fit_table(results: dict[Case, xr.Dataset]) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = _driver.parser(__doc__)
     parser.add_argument("--full", action="store_true", help="the paper's ensemble sizes")
     parser.add_argument("--scale", type=float, default=1, help="multiply the ensemble sizes")
     parser.add_argument("-o", "--output", type=Path, default=Path("results/paper-figures"))
-    parser.add_argument("--backend", choices=["auto", "cpu", "cuda"], default="auto")
     args = parser.parse_args()
 
     def run(name: str, case: Case, times: Any) -> xr.Dataset:
@@ -130,9 +128,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except (gpukmc.BackendError, ValueError, OSError) as error:
-        sys.exit(f"error: {error}")
-    except KeyboardInterrupt:
-        sys.exit("stopped; the same command resumes")
+    _driver.run(main)

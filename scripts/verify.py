@@ -1,20 +1,19 @@
 #!/usr/bin/env python3
 """The long statistical checks. All are seeded; each has a false-alarm rate of 1 in 1,000."""
 
-import argparse
 import json
 import math
-import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import _driver
 import numpy as np
 from _agreement import FALSE_ALARM, deviations
 from scipy import stats
 
-from gpukmc import BackendError, Fixed, Model, SteadyStateWarning, _tally, simulate, theory
+from gpukmc import Fixed, Model, SteadyStateWarning, _tally, simulate, theory
 from gpukmc._initial import from_description
 
 EXACT = Path(__file__).resolve().parents[1] / "tests/data/exact.json"
@@ -95,8 +94,7 @@ PARTS = {part.__name__: part for part in (bias, independence, rare_events, clock
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--backend", choices=["auto", "cpu", "cuda"], default="auto")
+    parser = _driver.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--scale", type=float, default=1, help="of the work; 1 takes half an hour")
     args, failures = parser.parse_args(), 0
@@ -113,7 +111,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    try:
-        sys.exit(main())
-    except (BackendError, ValueError) as error:
-        sys.exit(f"error: {error}")
+    _driver.run(main)

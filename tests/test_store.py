@@ -265,6 +265,18 @@ def test_damaged_bookkeeping_is_rebuilt_without_new_work(store, damage, name, re
     assert not replicas_run
 
 
+def test_a_changed_digit_in_the_study_is_never_believed(store):
+    expected = run(store=store)
+    for name, old, new in [
+        ("zarr.json", '"seed": 3', '"seed": 2'),
+        (layout.DEFINITION, "4.0", "5.0"),
+    ]:
+        xr.testing.assert_identical(load(store), expected)
+        (store / name).write_text((store / name).read_text().replace(old, new))
+    with pytest.raises(StoreError, match=r"study\.json is damaged"):
+        load(store)
+
+
 def test_sums_restored_from_an_older_copy_are_noticed(store):
     run(store=store, replicas=100)
     older = (store / "batch_sums/c.0.0.0").read_bytes()

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import google_crc32c
 import numpy as np
 
 from .. import _result, _study, _tally
@@ -140,6 +141,15 @@ class Layout:
         return chunks.unpack(packed, blank.shape, blank.dtype.str) if packed else blank
 
 
+def _checksum(definition: dict[str, Any]) -> int:
+    return int(google_crc32c.value(json.dumps(definition).encode()))
+
+
+def definition_file(layout: Layout) -> bytes:
+    definition = {**layout.study.definition(), "seed": layout.study.seed, "block": layout.block}
+    return json.dumps({**definition, "crc32c": _checksum(definition)}).encode()
+
+
 def is_store(root: Path) -> bool:
     return (root / METADATA).is_file() and (root / DEFINITION).is_file()
 
@@ -153,7 +163,7 @@ def open_layout(root: Path) -> Layout:
     damaged = "{} is damaged ({!r}); restore it from a copy".format
     try:
         attrs = json.loads((root / METADATA).read_bytes())["attributes"]
-        version, replicas, seed = attrs["format_version"], attrs["replicas"], attrs["seed"]
+        version, replicas = attrs["format_version"], attrs["replicas"]
     except (ValueError, KeyError, TypeError) as error:
         raise StoreError(damaged(root / METADATA, error)) from error
     if version != FORMAT_VERSION:
@@ -163,7 +173,11 @@ def open_layout(root: Path) -> Layout:
         )
     try:
         definition = json.loads((root / DEFINITION).read_bytes())
-        study = _study.from_definition(definition, replicas, seed)
+        if definition.pop("crc32c") != _checksum(definition):
+            raise ValueError("it fails its checksum")
+        study = _study.from_definition(definition, replicas, definition["seed"])
+        # The attributes have no checksum, so they only repeat the study for other programs.
+        attrs |= {**study.fixed_fields, "seed": study.seed}
         return Layout(root, study, tuple(definition["block"]), attrs)
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise StoreError(damaged(root / DEFINITION, error)) from error

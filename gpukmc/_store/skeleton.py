@@ -14,7 +14,7 @@ from .._observables import COORDINATES, Quantity, lattice_axes
 from .._result import DERIVED, DONE, SUMS
 from .._study import Index
 from . import chunks
-from .layout import DEFINITION, METADATA, Layout
+from .layout import METADATA, Layout
 
 
 def axes(layout: Layout) -> dict[str, np.ndarray]:
@@ -25,10 +25,6 @@ def axes(layout: Layout) -> dict[str, np.ndarray]:
 def root_metadata(layout: Layout) -> bytes:
     group = {"zarr_format": 3, "node_type": "group", "attributes": layout.attrs}
     return json.dumps(group, indent=2).encode()
-
-
-def definition(layout: Layout) -> dict[str, bytes]:
-    return {DEFINITION: json.dumps({**layout.study.definition(), "block": layout.block}).encode()}
 
 
 def _declaration(about: Quantity, dims: list[str], shape: Index, chunk: Index, kind: str) -> bytes:

@@ -19,7 +19,16 @@ from .._statistics import NOT_COMPUTED, place, replicas_in
 from .._streams import draw_seed
 from .._study import Index, Study
 from . import chunks, claim, skeleton
-from .layout import METADATA, SCRATCH, DamagedChunk, Layout, choose_block, pack_sums
+from .layout import (
+    DEFINITION,
+    METADATA,
+    SCRATCH,
+    DamagedChunk,
+    Layout,
+    choose_block,
+    definition_file,
+    pack_sums,
+)
 
 log = logging.getLogger("gpukmc")
 
@@ -74,18 +83,19 @@ class StoreSink:
         for name in self.study.fixed_fields:
             # Only an earlier attempt at another sweep leaves these.
             shutil.rmtree(layout.root / name, ignore_errors=True)
-        self._write_files(skeleton.definition(layout), durable=True)
-        self._write_files(skeleton.array_files(layout))
+        self._write(layout.root / DEFINITION, definition_file(layout), durable=True)
+        self._write_skeleton()
         self.begin(backend)  # the root's metadata comes last: it is what makes this a store
 
     def recover(self) -> None:
         """Check every file, and rebuild from the sums whatever lags or is damaged."""
-        self._recover_skeleton()
+        self._write_skeleton()
         for block in self.layout.blocks():
             if not self._adopt(block):
                 self._rebuild(block)
 
-    def _recover_skeleton(self) -> None:
+    def _write_skeleton(self) -> None:
+        """Leave alone the files that are already right."""
         for name, content in skeleton.array_files(self.layout).items():
             path = self.layout.root / name
             if not (path.is_file() and path.read_bytes() == content):
@@ -137,10 +147,6 @@ class StoreSink:
             self._write(layout.chunk_path(name, block), chunks.pack(values))
         if all(doubtful != block for doubtful, _ in self._in_doubt):
             layout.marker(block).unlink(missing_ok=True)
-
-    def _write_files(self, files: dict[str, bytes], durable: bool = False) -> None:
-        for name, content in files.items():
-            self._write(self.layout.root / name, content, durable)
 
     def _write(self, path: Path, content: bytes, durable: bool = False) -> None:
         try:
