@@ -29,10 +29,10 @@ njit: Any = numba.njit
 type_callable: Any = extending.type_callable
 
 _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
-# The variable lets a machine without AVX-512 test the very code that such machines compile.
-_WIDE = {"+avx512f", "+avx2"} <= set(_FEATURES) or "GPUKMC_TEST_WIDE_VECTORS" in os.environ
-WIDTH = 16 if _WIDE else 8
-_AVX2 = "+avx2" in _FEATURES and not _WIDE
+_AVX512 = {"+avx512f", "+avx2"} <= set(_FEATURES)
+# The variable lets a machine without AVX-512 test the code for 16 lanes.
+WIDTH = 16 if _AVX512 or "GPUKMC_TEST_WIDE_VECTORS" in os.environ else 8
+_AVX2 = "+avx2" in _FEATURES and WIDTH == 8
 
 _I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 _BYTES = ir.VectorType(_I8, 4 * WIDTH)
@@ -211,8 +211,9 @@ def multiply_high(builder: Any, a: Any, b: Any) -> Any:
 def single_bit(builder: Any, index: Any) -> Any:
     """1 << index, and 0 for an index outside 0 .. 31."""
     one = index.type([1] * WIDTH)
-    if _AVX2:  # the instruction does just this, but older LLVMs add a compare and a blend
-        return _call(builder, "llvm.x86.avx2.psllv.d.256", one, index)
+    if _AVX2 or _AVX512:  # the instruction does just this, but LLVM adds a compare and a blend
+        name = "avx512.psllv.d.512" if _AVX512 else "avx2.psllv.d.256"
+        return _call(builder, f"llvm.x86.{name}", one, index)
     inside = builder.icmp_unsigned("<", index, index.type([32] * WIDTH))
     return builder.select(inside, builder.shl(one, index), index.type(None))
 
