@@ -33,7 +33,6 @@ from .lanes import (
     POSITION,
     RANDOM,
     SHIFT,
-    TOTAL_RATE,
     WAIT,
 )
 from .simd import (
@@ -59,7 +58,7 @@ NO_CELL = -1
 
 @inline
 def draw(lanes: np.ndarray, group: int) -> None:
-    """Draw the word for the wait, the point on the circle of classes, and the place's word."""
+    """Draw the wait at unit rate, the point on the circle of classes, and the place's word."""
     at = RANDOM + group
     state = (
         load(lanes, at),
@@ -83,15 +82,15 @@ def draw(lanes: np.ndarray, group: int) -> None:
         )
     for i in range(4):
         store(lanes, at + i * LANES, state[i])
-    store(lanes, WAIT + group, wait)
+    store(lanes, WAIT + group, exponential(wait))
     store(lanes, POSITION + group, position * 2.0**-32)
     store(lanes, PLACE + group, place)
 
 
 @inline
-def advance_clock(lanes: np.ndarray, group: int) -> int:
+def advance_clock(lanes: np.ndarray, group: int, total_rate: Floats) -> int:
     """Add with Kahan's compensation. Return the lanes that may have passed a sample time."""
-    wait = from_bits(load(lanes, WAIT + group)) / from_bits(load(lanes, TOTAL_RATE + group))
+    wait = from_bits(load(lanes, WAIT + group)) / total_rate
     high = from_bits(load(lanes, CLOCK_HIGH + group))
     addend = wait + from_bits(load(lanes, CLOCK_LOW + group))
     later = high + addend
@@ -110,8 +109,8 @@ def edge_event(rates: np.ndarray, edge: Ints, x: Floats) -> Ints:
 
 
 @inline
-def choose(lanes: np.ndarray, group: int, rates: np.ndarray, cells: int) -> None:
-    """Choose each lane's next event, and note the total rate."""
+def choose(lanes: np.ndarray, group: int, rates: np.ndarray, cells: int) -> Floats:
+    """Choose each lane's next event. Return the total rate."""
     position, place_word = from_bits(load(lanes, POSITION + group)), load(lanes, PLACE + group)
     edge, hops = load(lanes, EDGE + group), load(lanes, OCCUPIED + group) << 1
     edge_rate, hop_rate = from_bits(lookup(rates, TOTAL_ROW, edge)), to_float(hops)
@@ -124,25 +123,26 @@ def choose(lanes: np.ndarray, group: int, rates: np.ndarray, cells: int) -> None
     other = edge_event(rates, edge, x + select_float(below, total, 0.0))
     store(lanes, EVENT + group, select(is_hop, hop, other))
     store(lanes, PLACE + group, place)
-    store(lanes, TOTAL_RATE + group, total)
+    return total
+
+
+@inline
+def schedule_lanes(lanes: np.ndarray, width: int, rates: np.ndarray, cells: int) -> int:
+    # Each loop is short, so the core can overlap one vector's chain of results with the next's.
+    for group in range(0, width, WIDTH):
+        draw(lanes, group)
+    due = 0
+    for group in range(0, width, WIDTH):
+        due |= advance_clock(lanes, group, choose(lanes, group, rates, cells)) << group
+    return due
 
 
 @inline
 def schedule(lanes: np.ndarray, width: int, rates: np.ndarray, cells: int) -> int:
-    """Choose the next events and move the clocks to them. Return the lanes that are due.
-
-    Each loop is short, so the core can overlap one vector's chain of results with the next's.
-    """
-    for group in range(0, width, WIDTH):
-        draw(lanes, group)
-    for group in range(0, width, WIDTH):
-        store(lanes, WAIT + group, exponential(load(lanes, WAIT + group)))
-    for group in range(0, width, WIDTH):
-        choose(lanes, group, rates, cells)
-    due = 0
-    for group in range(0, width, WIDTH):
-        due |= advance_clock(lanes, group) << group
-    return due
+    """Choose the next events and move the clocks to them. Return the lanes that are due."""
+    if width == LANES:  # the usual case, as a constant that lets LLVM unroll
+        return schedule_lanes(lanes, LANES, rates, cells)
+    return schedule_lanes(lanes, width, rates, cells)
 
 
 @inline

@@ -36,15 +36,17 @@ EDGE = _field()
 # The next event, as it passes from stage to stage.
 WAIT = _field()
 POSITION = _field()
-TOTAL_RATE = _field()
 EVENT = _field()
 PLACE = _field()
 SOURCE = _field()
 TARGET = _field()
 
 # Lists only.
-HOP_SOURCE = _field()
-HOP_TARGET = _field()
+BASE = _field()
+SLOT = _field()
+END = _field()
+EMPTIED = _field()
+JOINS = _field()
 
 # Bit planes only. Two rows make a 64-bit set of cells.
 MAX_DEPTH = 63

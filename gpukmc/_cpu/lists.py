@@ -1,7 +1,10 @@
 """Terraces of any length: a count for each cell, and a list of the occupied cells.
 
-Drawing, timing and resolving stay in vector form. Only the few memory accesses that differ from
-lane to lane are scalar, and they cost the same at any N.
+Only the few memory accesses that differ from lane to lane are scalar. They have no branch on a
+count, which would be mispredicted, and they cost the same at any N.
+
+A lane's part of `counts` and of `occupied` begins at its BASE. An *address* is BASE plus a cell,
+and a *slot* is BASE plus a place in the list. The lists hold addresses, to save scalar additions.
 """
 
 from typing import NamedTuple
@@ -10,97 +13,124 @@ import numpy as np
 
 from .._events import FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
 from .gillespie import resolve
-from .lanes import EDGE, FIRST, HOP_SOURCE, HOP_TARGET, LANES, OCCUPIED, PLACE, SOURCE, TARGET
+from .lanes import (
+    BASE,
+    EDGE,
+    EMPTIED,
+    END,
+    FIRST,
+    JOINS,
+    LANES,
+    OCCUPIED,
+    PLACE,
+    SLOT,
+    SOURCE,
+    TARGET,
+)
 from .simd import WIDTH, ballot, get, inline, load, lowest_bit, put, select, store, unsigned_min
+
+# Events with no source or no target use a spare cell, too full ever to empty.
+SPARE_COUNT = 2**62
 
 
 class Lists(NamedTuple):
     lanes: np.ndarray
     cells: int
-    stride: int  # from one lane's part of `counts` and `occupied` to the next
     counts: np.ndarray
     occupied: np.ndarray
 
 
 @inline
-def take(terrace: Lists, base: int, cell: int, slot: int, length: int) -> int:
-    """Return the list's new length. No branch: one on a count would be mispredicted."""
-    left = get(terrace.counts, base + cell) - 1
-    put(terrace.counts, base + cell, left)
-    emptied = (left - 1) >> 63
-    # The list's last entry if the cell has emptied, else the slot's own.
-    heir = slot + ((length - 1 - slot) & emptied)
-    put(terrace.occupied, base + slot, get(terrace.occupied, base + heir))
-    return length + emptied
+def find_hoppers(terrace: Lists, width: int) -> None:
+    """Any place indexes the list safely; only hops use what is there."""
+    lanes = terrace.lanes
+    for group in range(0, width, WIDTH):
+        store(lanes, SLOT + group, load(lanes, BASE + group) + (load(lanes, PLACE + group) >> 1))
+    for lane in range(width):
+        put(lanes, SOURCE + lane, get(terrace.occupied, get(lanes, SLOT + lane)))
 
 
 @inline
-def give(terrace: Lists, base: int, cell: int, length: int) -> int:
-    before = get(terrace.counts, base + cell)
-    put(terrace.counts, base + cell, before + 1)
-    put(terrace.occupied, base + length, cell)
-    return length + (before == 0)
+def address_events(terrace: Lists, group: int) -> tuple[int, int]:
+    """Return the lanes where an adatom attaches, and those where the edge may change."""
+    lanes, cells, base = terrace.lanes, terrace.cells, load(terrace.lanes, BASE + group)
+    source, target = resolve(lanes, group, load(lanes, SOURCE + group) - base, cells)
+    store(lanes, SOURCE + group, base + unsigned_min(source, cells))
+    store(lanes, TARGET + group, base + unsigned_min(target, cells))
+    first = load(lanes, FIRST + group)
+    last = unsigned_min(first - 1, cells - 1)
+    at_edge = (source == first) | (source == last) | (target == first) | (target == last)
+    return ballot((target < 0) & (source >= 0)), ballot(at_edge | ((source | target) < 0))
 
 
 @inline
-def hop(terrace: Lists, lane: int) -> None:
-    lanes, base = terrace.lanes, lane * terrace.stride
-    source, target = get(lanes, HOP_SOURCE + lane), get(lanes, HOP_TARGET + lane)
-    length = take(terrace, base, source, get(lanes, PLACE + lane), get(lanes, OCCUPIED + lane))
-    put(lanes, OCCUPIED + lane, give(terrace, base, target, length))
+def find_slot(terrace: Lists, lane: int) -> None:
+    """Attachments are rare enough to search for their cell."""
+    slot = get(terrace.lanes, BASE + lane)
+    while get(terrace.occupied, slot) != get(terrace.lanes, SOURCE + lane):
+        slot += 1
+    put(terrace.lanes, SLOT + lane, slot)
 
 
 @inline
-def finish(terrace: Lists, lane: int) -> None:
-    """Carry out an event that is no hop, and read the state of the edge again."""
-    lanes, base = terrace.lanes, lane * terrace.stride
-    source, target = get(lanes, SOURCE + lane), get(lanes, TARGET + lane)
-    length = get(lanes, OCCUPIED + lane)
-    if target < 0 <= source:
-        slot = 0
-        while get(terrace.occupied, base + slot) != source:  # rare enough to search for
-            slot += 1
-        put(lanes, OCCUPIED + lane, take(terrace, base, source, slot, length))
-    elif source < 0 <= target:
-        put(lanes, OCCUPIED + lane, give(terrace, base, target, length))
+def transfer(terrace: Lists, width: int) -> None:
+    lanes, counts = terrace.lanes, terrace.counts
+    for lane in range(width):
+        source, target = get(lanes, SOURCE + lane), get(lanes, TARGET + lane)
+        left = get(counts, source) - 1
+        put(counts, source, left)
+        before = get(counts, target)
+        put(counts, target, before + 1)
+        put(lanes, EMPTIED + lane, (left - 1) >> 63)  # -1 for yes, as is JOINS
+        put(lanes, JOINS + lane, (before - 1) >> 63)
 
-    first = get(lanes, FIRST + lane)
+
+@inline
+def update_lists(terrace: Lists, width: int) -> None:
+    """The last entry replaces a cell that emptied, and the target joins at the end.
+
+    Where neither happens, both writes go just past the list's end.
+    """
+    lanes, occupied = terrace.lanes, terrace.occupied
+    for group in range(0, width, WIDTH):
+        emptied = load(lanes, EMPTIED + group)
+        length = load(lanes, OCCUPIED + group) + emptied
+        end = load(lanes, BASE + group) + length
+        store(lanes, OCCUPIED + group, length - load(lanes, JOINS + group))
+        store(lanes, SLOT + group, select(emptied < 0, load(lanes, SLOT + group), end))
+        store(lanes, END + group, end)
+    for lane in range(width):
+        end = get(lanes, END + lane)
+        put(occupied, get(lanes, SLOT + lane), get(occupied, end))
+        put(occupied, end, get(lanes, TARGET + lane))
+
+
+@inline
+def read_edge(terrace: Lists, lane: int) -> None:
+    base, first = get(terrace.lanes, BASE + lane), get(terrace.lanes, FIRST + lane)
     on_first = get(terrace.counts, base + first)
     on_last = get(terrace.counts, base + (first if first else terrace.cells) - 1)
     edge = FIRST_OCCUPIED * (on_first > 0) + FIRST_PILED * (on_first > 1)
-    put(lanes, EDGE + lane, edge + LAST_OCCUPIED * (on_last > 0))
+    put(terrace.lanes, EDGE + lane, edge + LAST_OCCUPIED * (on_last > 0))
 
 
 @inline
 def fire(terrace: Lists, width: int) -> None:
-    """Carry out the chosen event in the first `width` lanes.
-
-    Every lane makes a hop, if only from a spare cell to itself. The few that do something else,
-    or hop at the edge, are finished afterwards.
-    """
-    lanes, cells = terrace.lanes, terrace.cells
-    for lane in range(width):  # any place indexes the list safely; only hops use what is there
-        slot = lane * terrace.stride + (get(lanes, PLACE + lane) >> 1)
-        put(lanes, SOURCE + lane, get(terrace.occupied, slot))
-
-    unfinished = 0
+    """Carry out the chosen event in the first `width` lanes."""
+    find_hoppers(terrace, width)
+    attaching = at_edge = 0
     for group in range(0, width, WIDTH):
-        source, target = resolve(lanes, group, load(lanes, SOURCE + group), cells)
-        other, first = (source | target) < 0, load(lanes, FIRST + group)
-        last = unsigned_min(first - 1, cells - 1)
-        at_edge = (source == first) | (source == last) | (target == first) | (target == last)
-        unfinished |= ballot(other | at_edge) << group
-        store(lanes, SOURCE + group, source)
-        store(lanes, TARGET + group, target)
-        store(lanes, HOP_SOURCE + group, select(other, cells, source))
-        store(lanes, HOP_TARGET + group, select(other, cells, target))
-        store(lanes, PLACE + group, load(lanes, PLACE + group) >> 1)
-
-    for lane in range(width):
-        hop(terrace, lane)
-    while unfinished:
-        finish(terrace, lowest_bit(unfinished))
-        unfinished &= unfinished - 1
+        attaches, touches = address_events(terrace, group)
+        attaching |= attaches << group
+        at_edge |= touches << group
+    while attaching:
+        find_slot(terrace, lowest_bit(attaching))
+        attaching &= attaching - 1
+    transfer(terrace, width)
+    update_lists(terrace, width)
+    while at_edge:
+        read_edge(terrace, lowest_bit(at_edge))
+        at_edge &= at_edge - 1
 
 
 @inline
@@ -110,33 +140,35 @@ def trim(terrace: Lists) -> None:
 
 @inline
 def clear(terrace: Lists, lane: int) -> None:
-    base = lane * terrace.stride
+    base = get(terrace.lanes, BASE + lane)
     for slot in range(base, base + get(terrace.lanes, OCCUPIED + lane)):
-        put(terrace.counts, base + get(terrace.occupied, slot), 0)
+        put(terrace.counts, get(terrace.occupied, slot), 0)
     put(terrace.lanes, OCCUPIED + lane, 0)
 
 
 @inline
 def fill(terrace: Lists, lane: int, cell: int, count: int) -> None:
     """Put adatoms on an empty cell."""
-    base, length = lane * terrace.stride, get(terrace.lanes, OCCUPIED + lane)
-    put(terrace.lanes, OCCUPIED + lane, give(terrace, base, cell, length))
+    base, length = get(terrace.lanes, BASE + lane), get(terrace.lanes, OCCUPIED + lane)
     put(terrace.counts, base + cell, count)
+    put(terrace.occupied, base + length, base + cell)
+    put(terrace.lanes, OCCUPIED + lane, length + 1)
 
 
 @inline
 def unpack(terrace: Lists, lane: int, cells: np.ndarray, counts: np.ndarray) -> None:
     """List the occupied cells and their counts."""
-    base = lane * terrace.stride
+    base = get(terrace.lanes, BASE + lane)
     for i in range(get(terrace.lanes, OCCUPIED + lane)):
-        cell = get(terrace.occupied, base + i)
-        put(cells, i, cell)
-        put(counts, i, get(terrace.counts, base + cell))
+        address = get(terrace.occupied, base + i)
+        put(cells, i, address - base)
+        put(counts, i, get(terrace.counts, address))
 
 
 def new_terrace(lanes: np.ndarray, cells: int) -> Lists:
     # An odd number of cache lines, or all lanes would compete for the same cache sets.
     stride = 16 * ((cells // 16 + 1) | 1)
+    lanes[BASE : BASE + LANES] = stride * np.arange(LANES)
     counts = np.zeros(LANES * stride, np.int64)
-    counts[cells::stride] = 2  # the spare cell, which never empties
-    return Lists(lanes, cells, stride, counts, np.zeros(LANES * stride, np.int32))
+    counts[cells::stride] = SPARE_COUNT
+    return Lists(lanes, cells, counts, np.zeros(LANES * stride, np.int32))

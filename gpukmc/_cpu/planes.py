@@ -27,7 +27,6 @@ from .lanes import (
 from .simd import (
     WIDTH,
     Ints,
-    Mask,
     ballot,
     byte_popcounts,
     bytes_at_most,
@@ -36,6 +35,7 @@ from .simd import (
     load,
     lookup,
     lowest_bit,
+    nibble_popcounts,
     put,
     select,
     single_bit,
@@ -78,18 +78,20 @@ def find_occupied(lanes: np.ndarray, group: int, rank: Ints) -> Ints:
     skipped = ((bytes_at_most(ranks, rank) & 0x080808) * EACH_BYTE) >> 24
     rank = rank - (((ranks << 8) >> skipped) & 0xFF)
 
-    nibble_count = byte_popcounts((word >> skipped) & 0xF)
+    nibble_count = nibble_popcounts((word >> skipped) & 0xF)
     in_low_nibble = rank < nibble_count
     skipped = skipped + select(in_low_nibble, 0, 4)
-    rank = rank - select(in_low_nibble, 0, nibble_count)
+    rank = unsigned_min(rank, rank - nibble_count)
 
     bit = (lookup(NIBBLE_TABLE, 0, rank & 7) >> (((word >> skipped) & 0xF) << 1)) & 3
     return skipped + bit + select(in_low, 0, 32)
 
 
 @inline
-def lacks(low: Ints, high: Ints, cell: Ints) -> Mask:
-    return ((low & single_bit(cell)) | (high & single_bit(cell - 32))) == 0
+def flag(low: Ints, high: Ints, cell: Ints, value: int) -> Ints:
+    """`value` if the cell is in the set, else 0."""
+    word = select(cell > 31, high, low)
+    return select((word << (31 - (cell & 31))) < 0, value, 0)
 
 
 @inline
@@ -128,16 +130,15 @@ def transfer(terrace: Planes, group: int, source: Ints, target: Ints) -> None:
     first = load(lanes, FIRST + group)
     last = unsigned_min(first - 1, terrace.cells - 1)
     edge = (
-        select(lacks(low, high, first), 0, FIRST_OCCUPIED)
-        | select(lacks(piled_low, piled_high, first), 0, FIRST_PILED)
-        | select(lacks(low, high, last), 0, LAST_OCCUPIED)
+        flag(low, high, first, FIRST_OCCUPIED)
+        | flag(piled_low, piled_high, first, FIRST_PILED)
+        | flag(low, high, last, LAST_OCCUPIED)
     )
     store(lanes, EDGE + group, edge)
 
 
 @inline
-def fire(terrace: Planes, width: int) -> None:
-    """Carry out the chosen event in the first `width` lanes."""
+def fire_lanes(terrace: Planes, width: int) -> None:
     lanes = terrace.lanes
     for group in range(0, width, WIDTH):
         store(lanes, SOURCE + group, find_occupied(lanes, group, load(lanes, PLACE + group) >> 1))
@@ -147,6 +148,15 @@ def fire(terrace: Planes, width: int) -> None:
         store(lanes, TARGET + group, target)
     for group in range(0, width, WIDTH):
         transfer(terrace, group, load(lanes, SOURCE + group), load(lanes, TARGET + group))
+
+
+@inline
+def fire(terrace: Planes, width: int) -> None:
+    """Carry out the chosen event in the first `width` lanes."""
+    if width == LANES:  # as in `schedule`
+        fire_lanes(terrace, LANES)
+    else:
+        fire_lanes(terrace, width)
 
 
 @inline

@@ -63,7 +63,8 @@ def record_terrace(
     add(rows, COUNT + min(adatoms, COUNT_BINS - 1), 1)
     if not occupied:
         return
-    by_class, step_site = BY_CLASS + min(adatoms, COUNT_CLASSES) - 1, shift % N
+    by_class = BY_CLASS + min(adatoms, COUNT_CLASSES) - 1
+    step_site = shift + ((shift >> 63) & N) if abs(shift) < N else shift % N  # division is slow
     for i in range(occupied):
         count, offset = get(counts, i), get(cells, i) - first
         site = offset + 1 + ((offset >> 63) & (N - 1))

@@ -218,9 +218,21 @@ def single_bit(builder: Any, index: Any) -> Any:
     return builder.select(inside, builder.shl(one, index), index.type(None))
 
 
-@_primitive(_INTS, _INTS)
-def byte_popcounts(builder: Any, value: Any) -> Any:
+def _byte_popcounts(builder: Any, value: Any) -> Any:
     counts = _call(builder, f"llvm.ctpop.v{4 * WIDTH}i8", builder.bitcast(value, _BYTES))
+    return builder.bitcast(counts, value.type)
+
+
+byte_popcounts = _primitive(_INTS, _INTS)(_byte_popcounts)
+
+
+@_primitive(_INTS, _INTS)
+def nibble_popcounts(builder: Any, value: Any) -> Any:
+    """The same for values below 16, for which one table look-up will do."""
+    if not _AVX2:
+        return _byte_popcounts(builder, value)
+    table = _BYTES([(i % 16).bit_count() for i in range(4 * WIDTH)])
+    counts = _call(builder, "llvm.x86.avx2.pshuf.b", table, builder.bitcast(value, _BYTES))
     return builder.bitcast(counts, value.type)
 
 
