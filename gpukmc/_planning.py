@@ -99,7 +99,8 @@ class Planner:
         fills_lanes = min(16 * lanes, max(lanes, 20 * TASK_SECONDS * per_second))
         size = max(TASK_SECONDS * per_second, 50 * worth_the_sums, fills_lanes)
         if workers > 1:  # shrink toward the end, so that all workers finish together
-            smallest = max(10 * worth_the_sums, min(fills_lanes, self.total_cost / cost / workers))
+            last = min(fills_lanes, 4 * lanes, self.total_cost / cost / workers)
+            smallest = max(10 * worth_the_sums, last)
             size = min(size, max(self._unplanned_cost / cost / (2 * workers), smallest))
         left = self._study.replicas - current.next_replica
         return -(-left // max(1, round(left / max(size, 1))))

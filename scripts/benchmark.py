@@ -2,7 +2,9 @@
 """Measure speed and memory, and print Markdown tables. All parts take about 20 minutes."""
 
 import contextlib
+import functools
 import importlib.util
+import multiprocessing
 import os
 import re
 import shutil
@@ -13,6 +15,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import _driver
@@ -121,14 +124,22 @@ class Benchmark:
                 rate, mean, error = _gillespy.measure(workload)
                 ratio = replicas / timed(self.run, workload, replicas, threads=1) / rate
             counts = (mean, error), (float(ours.adatoms), float(ours.adatoms_se))
-            row(name, f"{rate:,.1f}", f"{ratio:,.0f}", *(f"{m:.4g} +- {e:.2g}" for m, e in counts))
+            row(name, f"{rate:,.1f}", f"{ratio:,.0f}", *(f"{m:.4g} +- {e:.3g}" for m, e in counts))
 
     def threads(self) -> None:
-        workload = WORKLOADS["dense"]
-        self.run(workload, 1)
-        pairs = [[timed(self.run, workload, 4e4, threads=n) for n in (1, 2)] for _ in range(ROUNDS)]
-        heading("Threads", "Median (range)")
-        row("two over one, dense workload", spread([one / two for one, two in pairs]))
+        """Separate processes share nothing, so they show what the machine itself allows."""
+        run = functools.partial(timed, self.run, WORKLOADS["dense"])
+        half, by_threads, by_processes = functools.partial(run, threads=1), [], []
+        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+            run(1)
+            list(pool.map(half, [1e4, 1e4]))
+            for _ in range(2 * ROUNDS + 1):
+                two, one = run(4e4, threads=2), run(4e4, threads=1)
+                by_threads.append(one / two)
+                by_processes.append(sum(one / 2 / part for part in pool.map(half, [2e4, 2e4])))
+        heading("Dense workload, over one thread", "Median (range)")
+        row("two threads", spread(by_threads))
+        row("two separate processes", spread(by_processes))
 
     def startup(self) -> None:
         def seconds(*arguments: str, **env: str) -> float:
