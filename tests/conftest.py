@@ -1,4 +1,5 @@
 import functools
+import os
 import shutil
 import sys
 
@@ -12,6 +13,9 @@ from gpukmc import _backends
 from gpukmc._cli import main
 
 matplotlib.use("agg")
+os.environ.setdefault(
+    "OPENBLAS_NUM_THREADS", "1"
+)  # child processes share the cores with other tests
 
 hypothesis.settings.register_profile(
     "seeded",

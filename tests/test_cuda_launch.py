@@ -68,15 +68,18 @@ def test_clean_under_address_and_undefined_behaviour_sanitizers():
 import sys, test_cuda_launch as t
 machine = t.fake_cupy.Machine()
 machine.flags, t.cuda.FIRST_BUDGET, t.cuda.MAX_BUDGET = t.compiler.SANITIZERS, 200, 200
-machine.edit_source = lambda code: code.replace(*EDIT)
 sys.modules["cupy"] = t.fake_cupy.make_cupy(machine)
 t.assert_equals_cpu(t.mixed_jobs())
+print("clean so far", file=sys.stderr, flush=True)
+machine.edit_source = lambda code: code.replace("column >= BATCHES * channels", "false")
+sys.modules["cupy"] = t.fake_cupy.make_cupy(machine)
+t.assert_equals_cpu(t.mixed_jobs()[-1:])
 """
     env = {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0"}
     _backends.cpu_engine().run(mixed_jobs(), threading.Event())  # compiling there would be slow
-    python(code.replace("EDIT", "('', '')"), env)
-    with pytest.raises(AssertionError, match="heap-buffer-overflow"):
-        python(code.replace("EDIT", "('column >= BATCHES * channels', 'false')"), env)
+    # The sanitizers end the process at the first fault, which must be the one that is planted.
+    with pytest.raises(AssertionError, match=r"(?s)clean so far.*heap-buffer-overflow"):
+        python(code, env)
 
 
 def test_little_memory_means_fewer_threads_and_the_same_sums(emulate):
@@ -159,12 +162,20 @@ def test_a_gpu_that_cannot_compile_is_explained(emulate):
         run(backend="cuda")
 
 
+def with_a_wrong_logarithm(code):
+    return code.replace("* LN_2)", "* 0.69f)")
+
+
 @pytest.mark.parametrize(("N", "backend_name"), [(20, "auto"), (70, "cuda")])
-def test_a_gpu_with_wrong_answers_stops_the_job(emulate, tmp_path, cli, N, backend_name):
-    emulate().edit_source = lambda code: code.replace("* LN_2)", "* 0.69f)")
+def test_a_gpu_with_wrong_answers_stops_the_job(emulate, tmp_path, N, backend_name):
+    emulate().edit_source = with_a_wrong_logarithm
     with pytest.raises(BackendError, match="does not match the CPU"):
         run(model=Model(N, 0.1), backend=backend_name, store=tmp_path / "run.zarr")
     assert load(tmp_path / "run.zarr").replicas_done == 0
+
+
+def test_a_gpu_with_wrong_answers_fails_the_selftest(emulate, cli):
+    emulate(order="forward").edit_source = with_a_wrong_logarithm
     status, out, _ = cli("selftest", "--backend", "cuda")
     assert status == 1 and "FAIL" in out
 

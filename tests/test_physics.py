@@ -3,6 +3,8 @@
 Every run is seeded. A correct engine would fail each comparison for at most 1 seed in 1,000.
 """
 
+import functools
+
 import _yardstick
 import numpy as np
 import pytest
@@ -25,10 +27,13 @@ def test_every_observable_matches_the_exact_answers(backend, case):
     assert not disagreements(result, exact)
 
 
+solve_once = functools.cache(theory.master_equation)
+
+
 def test_long_terraces_match_the_master_equation(backend):
     model, initial = Model(70, 0, 0, 1, 0.7, 0.4), Fixed([1, 1] + [0] * 66 + [1])
     result = simulate(model, [1, 6], 2e5, seed=1, initial=initial, backend=backend)
-    assert not disagreements(result, theory.master_equation(model, [1, 6], 3, initial))
+    assert not disagreements(result, solve_once(model, (1, 6), 3, initial))
 
 
 def test_equilibrium_is_geometric_and_stays_so(backend):

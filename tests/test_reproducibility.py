@@ -14,6 +14,7 @@ from support import assert_same, python, start_python
 
 from gpukmc import Model, _planning, _tally, simulate
 from gpukmc._cpu import engine as cpu
+from gpukmc._cpu.simd import WIDTH
 from gpukmc._ledger import Ledger
 from gpukmc._statistics import summarise
 
@@ -76,12 +77,13 @@ def test_a_drawn_seed_repeats_the_run():
     assert_same(run(seed=first.attrs["seed"]), first)
 
 
+SSE2 = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": ""}
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+OTHER_WIDTH = AVX2 if WIDTH == 16 else {"GPUKMC_TEST_WIDE_VECTORS": "1"}
+
+
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 instruction sets")
-@pytest.mark.parametrize(
-    "env",
-    [{"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": ""}, {"GPUKMC_TEST_WIDE_VECTORS": "1"}],
-    ids=["SSE2 without FMA", "16 lanes, as with AVX-512"],
-)
+@pytest.mark.parametrize("env", [SSE2, OTHER_WIDTH], ids=["SSE2", "the other vector width"])
 def test_instruction_sets_agree(env, tmp_path):
     code = "from gpukmc._cli import main; raise SystemExit(main(['selftest', '--backend', 'cpu']))"
     out, err = python(code, {**env, "NUMBA_CACHE_DIR": str(tmp_path)})

@@ -1,12 +1,13 @@
 """The engines against the plain Python twin, bit for bit."""
 
+import functools
 import inspect
 import types
 
 import numpy as np
 import pytest
 import twin
-from hypothesis import example, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import run_job
 
@@ -47,14 +48,29 @@ def job_for(model, initial, times, seed, start, replicas):
 
 @settings(max_examples=120)
 @given(case=cases())
-@example(case=(Model(4, 0.2, 8), "empty", [1, 80], 1, 0, 3))  # grows through 255
-@example(case=(Model(6, 0, 0, 1, 9, 9), Fixed([0, 0, 40, 0, 0]), [5, 900], 1, 0, 70))  # drains
-@example(case=(Model(8, 1e-11, 1e-10), "empty", [1e9, 1e11, 1e11 + 1], 1, 0, 40))  # a late clock
-@example(case=(Model(3, 0, 0.05, 1, 9, 9), "empty", [1e5], 2, 0, 1))  # s^2 fills a limb
-@example(case=(Model(16_384, 0.3, 1), "empty", [3], 1, 0, 2))
 def test_engine_equals_twin(engine, case):
     job = job_for(*case)
     np.testing.assert_array_equal(run_job(engine, job), twin.run(case[0], job))
+
+
+LONG_CASES = {
+    "grows through 255": (Model(4, 0.2, 8), "empty", [1, 80], 1, 0, 3),
+    "drains": (Model(6, 0, 0, 1, 9, 9), Fixed([0, 0, 40, 0, 0]), [5, 900], 1, 0, 70),
+    "a late clock": (Model(8, 1e-11, 1e-10), "empty", [1e9, 1e11, 1e11 + 1], 1, 0, 40),
+    "s^2 fills a limb": (Model(3, 0, 0.05, 1, 9, 9), "empty", [1e5], 2, 0, 1),
+    "N = 16,384": (Model(16_384, 0.3, 1), "empty", [3], 1, 0, 2),
+    "lists, with lanes refilled": (Model(67, 0.4, 1, 1, 3, 3), Geometric(0.05), [1, 6], 1, 0, 150),
+}
+
+
+@functools.cache
+def twins_sums(name):
+    return twin.run(LONG_CASES[name][0], job_for(*LONG_CASES[name]))
+
+
+@pytest.mark.parametrize("name", LONG_CASES)
+def test_engine_equals_twin_on_long_cases(engine, name):
+    np.testing.assert_array_equal(run_job(engine, job_for(*LONG_CASES[name])), twins_sums(name))
 
 
 @pytest.mark.parametrize("name", _probes.CASES)

@@ -4,6 +4,8 @@ It keeps nu[j] in the step's frame and shifts it, just as the model's table says
 event logic with the package. gpukmc/_streams.py specifies the draws.
 """
 
+import ctypes
+import itertools
 import math
 import struct
 
@@ -15,7 +17,7 @@ WORD = 2**32 - 1
 
 
 def f32(x):
-    return struct.unpack("f", struct.pack("f", x))[0]
+    return ctypes.c_float(x).value
 
 
 def fma(a, b, c):
@@ -57,7 +59,7 @@ def exponential(word):
 def pick(rates, hop_rate, position):
     """The event at a point of the circle of classes."""
     ranked = sorted((item for item in rates.items() if item[1] >= 2**-90), key=lambda item: item[1])
-    bounds = [f32(bound) for bound in np.cumsum([0, *(rate for _, rate in ranked)])]
+    bounds = [f32(bound) for bound in itertools.accumulate([0, *(r for _, r in ranked)])]
     total = f32(bounds[-1] + hop_rate)
     x = f32(position * total)
     if x > (-hop_rate if position < 0 else bounds[-1]):
