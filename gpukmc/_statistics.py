@@ -4,7 +4,6 @@ All arithmetic is element by element and in a fixed order, so a value does not d
 other times or points that it is computed with.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -30,21 +29,31 @@ class Batches(NamedTuple):
         """Of a mean over replicas, from the scatter of its batch means. NaN for one replica."""
         if len(self.sizes) < 2:
             return np.full(np.shape(overall), np.nan)
+        total = np.zeros(np.shape(overall))
         with np.errstate(over="ignore", invalid="ignore"):
-            squares = each - overall
-            squares *= squares
-            squares *= self.sizes.reshape(-1, *[1] * np.ndim(overall))
-            total = functools.reduce(np.add, squares)
+            for size, means in zip(self.sizes.tolist(), each, strict=True):  # one fits in cache
+                square = means - overall
+                square *= square
+                square *= size
+                total += square
         return np.sqrt(total / ((len(self.sizes) - 1) * self.sizes.sum()))
 
     def summary(self, reduce: Callable[..., np.ndarray] | None = None) -> dict[str, np.ndarray]:
         """Each observable and its error; `reduce(values, axis)` may first collapse the times."""
+        overall, each = self.overall, self.each
+        if reduce:
+            overall = {name: reduce(means, 0) for name, means in overall.items()}
+            each = {name: reduce(means, 1) for name, means in each.items()}
+        # Side by side in one table, since a sweep pays for every call at every point.
+        ends = np.cumsum([np.size(means) for means in overall.values()]).tolist()
+        columns = dict(zip(overall, map(slice, [0, *ends], ends), strict=False))
+        table = np.empty((len(self.sizes), ends[-1]))
+        for name, part in columns.items():
+            table[:, part].reshape(each[name].shape)[...] = each[name]
+        errors = self.standard_error(table, np.concatenate(list(overall.values()), axis=None))
         values = {}
-        for name, overall in self.overall.items():
-            each = self.each[name]
-            if reduce:
-                overall, each = reduce(overall, 0), reduce(each, 1)
-            values[name], values[f"{name}_se"] = overall, self.standard_error(each, overall)
+        for name, means in overall.items():
+            values[name], values[f"{name}_se"] = means, errors[columns[name]].reshape(means.shape)
         return values
 
 
@@ -63,7 +72,8 @@ def batches(sums: np.ndarray, model: Model) -> Batches:
     replicas = int(sizes.sum())
     means = sums.sum(axis=0) / replicas
     overall = from_means(means, model)
-    each = from_means(sums[: len(sizes)] / sizes[:, None, None], model, means[:, _tally.SHIFT])
+    batch_means = sums[: len(sizes)] / sizes[:, None, None].astype(float)
+    each = from_means(batch_means, model, means[:, _tally.SHIFT])
     for values in (overall, each):
         values["step_variance"] *= replicas / max(replicas - 1, 1)  # Bessel's correction
     return Batches(sizes, overall, each)
@@ -73,11 +83,14 @@ def summarise(sums: np.ndarray, model: Model) -> dict[str, np.ndarray]:
     """Every observable and its standard error, at every time."""
     step = max(1, SLAB_BYTES // sums[:, 0].nbytes)
     slabs = [batches(sums[:, i : i + step], model).summary() for i in range(0, sums.shape[1], step)]
+    if len(slabs) == 1:
+        return slabs[0]
     return {name: np.concatenate([slab[name] for slab in slabs]) for name in slabs[0]}
 
 
 def place(values: np.ndarray, into: np.ndarray, index: tuple[int, ...]) -> None:
     """Set one point of an array. A terrace shorter than the longest is padded with NaN."""
-    if np.shape(values) != into.shape[len(index) :]:
+    if values.shape != into.shape[len(index) :]:
         into[index] = np.nan
-    into[index + tuple(slice(size) for size in np.shape(values))] = values
+        index += tuple(map(slice, values.shape))
+    into[index] = values
