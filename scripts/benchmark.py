@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measure speed and memory, and print Markdown tables. All parts take about 20 minutes."""
+"""Measure speed and memory, and print Markdown tables. All parts take about 40 minutes."""
 
 import contextlib
 import functools

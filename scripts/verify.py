@@ -96,7 +96,7 @@ PARTS = {part.__name__: part for part in (bias, independence, rare_events, clock
 def main() -> int:
     parser = _driver.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--scale", type=float, default=1, help="of the work; 1 takes half an hour")
+    parser.add_argument("--scale", type=float, default=1, help="of the work; 1 takes about an hour")
     args, failures = parser.parse_args(), 0
     print("| Check | Standard errors | Limit | |\n|---|---|---|---|")
     for name in args.only:
