@@ -23,7 +23,10 @@ def prepare(extras: str = "") -> None:
     print(f"Installing gpukmc into {FOLDER}", flush=True)
     if not PYTHON.exists() or not any(PYTHON.parent.glob("pip*")):
         venv.create(FOLDER, with_pip=True, symlinks=os.name != "nt")
-    run("pip", "install", "--quiet", "--disable-pip-version-check", "--editable", f".{extras}")
+    # Most installed modules are never imported, so compile them on first use where Python may.
+    options = ["--quiet", "--disable-pip-version-check"]
+    options += [] if sys.dont_write_bytecode else ["--no-compile"]
+    run("pip", "install", *options, "--editable", f".{extras}")
     stamp.touch()
 
 
