@@ -29,7 +29,8 @@ class Progress:
             self._cost, self._replicas = self._cost + cost, self._replicas + replicas
             rate = self._replicas / max(time.monotonic() - self._began, 1e-3)
             self._bar.desc = f"{self._replicas:,} replicas, {rate:,.0f}/s, "
-            self._bar.update(min(self._cost / self._total, 1 - 1e-12) - self._bar.n)
+            self._bar.n = min(round(self._cost / self._total, 9), 1.0)
+            self._bar.update(0)
 
     def __enter__(self) -> Self:
         return self

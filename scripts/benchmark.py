@@ -240,7 +240,7 @@ class Benchmark:
             "--cachegrind-out-file=/dev/null",
         )
         heading("Workload", "Instructions an event")
-        for name in ("dense", "N=128", "run-away", "sampling-bound"):
+        for name in ("dense", "N=128"):  # one of each kind of terrace
             workload = WORKLOADS[name]
             count(workload, 1)  # compile outside valgrind
             few, many = (count(workload, n, *valgrind) for n in (1, workload.replicas))
