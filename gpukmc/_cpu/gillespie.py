@@ -53,8 +53,6 @@ from .simd import (
     unsigned_min,
 )
 
-NO_CELL = -1
-
 
 @inline
 def draw(lanes: np.ndarray, group: int) -> None:
@@ -153,7 +151,7 @@ def wrap(cell: Ints, cells: int) -> Ints:
 
 @inline
 def resolve(lanes: np.ndarray, group: int, hopper: Ints, cells: int) -> tuple[Ints, Ints]:
-    """Move the step and count the event. Return the cells that lose and gain, or NO_CELL.
+    """Move the step and count the event. Return the cells that lose and gain, or -1 for none.
 
     `hopper` is the occupied cell that a hop would leave.
     """

@@ -21,7 +21,6 @@ from numba.extending import lower_builtin, models, register_model
 
 Ints: TypeAlias = Any
 Floats: TypeAlias = Any
-Mask: TypeAlias = Any
 
 # numba's own annotations do not describe how kernels call what these return.
 intrinsic: Any = extending.intrinsic
