@@ -90,7 +90,8 @@ def summarise(sums: np.ndarray, model: Model) -> dict[str, np.ndarray]:
 
 def place(values: np.ndarray, into: np.ndarray, index: tuple[int, ...]) -> None:
     """Set one point of an array. A terrace shorter than the longest is padded with NaN."""
-    if values.shape != into.shape[len(index) :]:
+    if values.shape == into.shape[len(index) :]:
+        into[index] = values
+    else:
         into[index] = np.nan
-        index += tuple(map(slice, values.shape))
-    into[index] = values
+        into[index + tuple(slice(size) for size in values.shape)] = values
