@@ -144,9 +144,15 @@ def schedule(lanes: np.ndarray, width: int, rates: np.ndarray, cells: int) -> in
 
 
 @inline
+def wrap_left(cell: Ints, cells: int) -> Ints:
+    """Bring -1 into the ring."""
+    return unsigned_min(cell, cells - 1)
+
+
+@inline
 def wrap(cell: Ints, cells: int) -> Ints:
     """Bring -1 .. cells into the ring."""
-    return unsigned_min(select(cell == cells, 0, cell), cells - 1)
+    return wrap_left(select(cell == cells, 0, cell), cells)
 
 
 @inline
@@ -157,7 +163,7 @@ def resolve(lanes: np.ndarray, group: int, hopper: Ints, cells: int) -> tuple[In
     """
     event, first = load(lanes, EVENT + group), load(lanes, FIRST + group)
     is_hop, is_deposit = (event & AT_OCCUPIED) != 0, (event & AT_RANDOM) != 0
-    at_edge = select((event & AT_LAST) != 0, unsigned_min(first - 1, cells - 1), first)
+    at_edge = select((event & AT_LAST) != 0, wrap_left(first - 1, cells), first)
     cell = select(is_hop, hopper, select(is_deposit, load(lanes, PLACE + group), at_edge))
     sideways = select((event & TO_RIGHT) != 0, 1, 0) + select((event & TO_LEFT) != 0, -1, 0)
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._events import FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
-from .gillespie import resolve
+from .gillespie import resolve, wrap_left
 from .lanes import (
     BASE,
     EDGE,
@@ -58,7 +58,7 @@ def address_events(terrace: Lists, group: int) -> tuple[int, int]:
     store(lanes, SOURCE + group, base + unsigned_min(source, cells))
     store(lanes, TARGET + group, base + unsigned_min(target, cells))
     first = load(lanes, FIRST + group)
-    last = unsigned_min(first - 1, cells - 1)
+    last = wrap_left(first - 1, cells)
     at_edge = (source == first) | (source == last) | (target == first) | (target == last)
     return ballot((target < 0) & (source >= 0)), ballot(at_edge | ((source | target) < 0))
 

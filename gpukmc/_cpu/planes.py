@@ -10,7 +10,7 @@ import numpy as np
 
 from .._events import FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
 from .generators import WORD
-from .gillespie import resolve
+from .gillespie import resolve, wrap_left
 from .lanes import (
     DEPTH,
     EDGE,
@@ -128,7 +128,7 @@ def transfer(terrace: Planes, group: int, source: Ints, target: Ints) -> None:
     store(lanes, OCCUPIED + group, (low_ranks >> 24) + (high_ranks >> 24))
 
     first = load(lanes, FIRST + group)
-    last = unsigned_min(first - 1, terrace.cells - 1)
+    last = wrap_left(first - 1, terrace.cells)
     edge = (
         flag(low, high, first, FIRST_OCCUPIED)
         | flag(piled_low, piled_high, first, FIRST_PILED)
