@@ -1,0 +1,69 @@
+"""What a release promises to later ones. Run this file to print that of the installed gpukmc."""
+
+import base64
+import inspect
+import json
+import pickle
+
+import numpy as np
+
+import gpukmc
+from gpukmc import Fixed, Geometric, Model
+from gpukmc._cli import parser
+
+RUNS = {
+    "planes": (Model(9, 0.15, 0.12, 2, 0.7, 0.4, 0.5), "empty"),
+    "widest planes": (Model(65, 0.05, 0.02), "equilibrium"),
+    "lists": (Model(66, 0.05, 0.02, 1, 2, 0.4), Geometric(0.1)),
+    "long and nearly empty": (Model(300, 0.01, 0.01), "empty"),
+}
+SEEDS = (0, 1, 2**100)
+PICKLED = (Model(9, 0.15, 0.12, 2, 0.7, 0.4, 0.5), Fixed([1, 0, 2]), Geometric([0.5, 0.25]))
+
+
+def arguments(function):
+    """The name, kind and default of each."""
+    parameters = inspect.signature(function).parameters.values()
+    return [[p.name, p.kind.name, repr(p.default)] for p in parameters]
+
+
+def names():
+    found = {}
+    for module in (gpukmc, gpukmc.analysis, gpukmc.plots, gpukmc.theory):
+        for name in module.__all__:
+            thing, path = getattr(module, name), f"{module.__name__}.{name}"
+            is_error = isinstance(thing, type) and issubclass(thing, Exception)
+            found[path] = arguments(thing) if callable(thing) and not is_error else []
+    found["gpukmc.Model.from_arrhenius"] = arguments(Model.from_arrhenius)
+    return found | {f"gpukmc.Model.{name}": [] for name in dir(Model) if name[0] != "_"} | found
+
+
+def flags():
+    commands = parser.build()._subparsers._group_actions[0].choices
+    return {
+        name: [
+            word for action in command._actions for word in action.option_strings or [action.dest]
+        ]
+        for name, command in commands.items()
+    }
+
+
+def means(name, seed):
+    """Each variable, condensed to a sum with a weight for each of its values."""
+    model, initial = RUNS[name]
+    result = gpukmc.simulate(model, [0.5, 4, 60], 300, seed=seed, initial=initial, backend="cpu")
+    return {
+        name: float(values.values.ravel() @ np.sqrt(np.arange(values.size) + 1))
+        for name, values in result.items()
+        if f"{name}_se" in result
+    }
+
+
+if __name__ == "__main__":
+    promised = {
+        "names": names(),
+        "flags": flags(),
+        "means": {name: [means(name, seed) for seed in SEEDS] for name in RUNS},
+        "pickle": base64.b64encode(pickle.dumps(PICKLED)).decode(),
+    }
+    print(json.dumps(promised))
