@@ -8,9 +8,9 @@ from ._version import __version__
 if TYPE_CHECKING:
     from . import analysis, plots, theory
     from ._errors import BackendError, SteadyStateWarning, StoreError
-    from ._initial import Fixed, Geometric
-    from ._model import Model
-    from ._simulate import simulate
+    from ._model.initial import Fixed, Geometric
+    from ._model.parameters import Model
+    from ._running.simulate import simulate
     from ._store.reader import load
 
 __all__ = [
@@ -32,13 +32,13 @@ __all__ = [
 _SUBMODULES = ("analysis", "plots", "theory")
 _HOMES = {
     "BackendError": "_errors",
-    "Fixed": "_initial",
-    "Geometric": "_initial",
-    "Model": "_model",
+    "Fixed": "_model.initial",
+    "Geometric": "_model.initial",
+    "Model": "_model.parameters",
     "SteadyStateWarning": "_errors",
     "StoreError": "_errors",
     "load": "_store.reader",
-    "simulate": "_simulate",
+    "simulate": "_running.simulate",
 }
 
 

@@ -12,9 +12,11 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 
-from . import _checks, _initial, _result, analysis, theory
-from ._model import Model
-from ._observables import SIDES
+from . import _checks, analysis, theory
+from ._measures.observables import SIDES
+from ._model import initial as starts
+from ._model.parameters import Model
+from ._study import result as _result
 
 __all__ = ["density", "flux", "step_position", "step_variance", "sweep_line", "sweep_map"]
 
@@ -85,7 +87,7 @@ def density(
     if bcf:
         try:
             if "time" in point.coords:
-                initial = _initial.from_attribute(point.attrs["initial"])
+                initial = starts.from_attribute(point.attrs["initial"])
                 continuum = theory.bcf(model, float(point["time"]), initial).isel(time=0)
             else:
                 continuum = theory.bcf_steady_state(model)

@@ -1,4 +1,4 @@
-// Gillespie's direct method (1976) for one replica. gpukmc/_events.py explains cells and events.
+// Gillespie's direct method (1976) for one replica. gpukmc/_model/events.py explains cells and events.
 #pragma once
 #include "generators.cuh"
 

@@ -1,7 +1,7 @@
 // The lockstep loop. A thread runs one replica at a time and fires one event a round. It records
 // when its own clock passes a sample time, and takes the job's next replica when it ends.
 //
-// "constants.cuh" is no file: gpukmc/_cuda/source.py writes it from the Python definitions.
+// "constants.cuh" is no file: gpukmc/_engines/cuda/source.py writes it from the Python definitions.
 #include "recording.cuh"
 #if USES_PLANES
 #include "planes.cuh"

@@ -8,9 +8,9 @@ Dt = 600. A second, longer run finds where growth runs away. Both resume.
 import warnings
 from pathlib import Path
 
-import _driver
 import numpy as np
 import xarray as xr
+from _helpers import driver
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
@@ -62,7 +62,7 @@ def draw(found: xr.Dataset, path: Path) -> None:
 
 
 def main() -> None:
-    parser = _driver.parser(__doc__)
+    parser = driver.parser(__doc__)
     parser.add_argument("--replicas", type=float, default=1e5, help="for each curve")
     parser.add_argument("-o", "--output", type=Path, default=Path("results/bcf-map"))
     args = parser.parse_args()
@@ -85,4 +85,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    _driver.run(main)
+    driver.run(main)

@@ -18,14 +18,13 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-import _driver
-import _yardstick
 import llvmlite.binding
 import numpy as np
-from _workloads import WORKLOADS, Workload
+from _helpers import driver, yardstick
+from _helpers.workloads import WORKLOADS, Workload
 
 import gpukmc
-from gpukmc._cpu.simd import WIDTH
+from gpukmc._engines.cpu.simd import WIDTH
 from gpukmc._store import writer
 
 ROUNDS = 7
@@ -100,7 +99,7 @@ class Benchmark:
             rates, ratios = [], []
             with one_core():
                 for _ in range(ROUNDS):
-                    other = _yardstick.run(workload.model, workload.end, workload.samples, theirs)
+                    other = yardstick.run(workload.model, workload.end, workload.samples, theirs)
                     rates.append(replicas / timed(self.run, workload, replicas, threads=1))
                     # Per event, since a few run-away replicas differ much in length.
                     ratios.append(rates[-1] * events / (other["events"] / other["seconds"]))
@@ -111,7 +110,7 @@ class Benchmark:
         if not importlib.util.find_spec("gillespy2"):
             print('\nGillesPy2 is not installed; pip install ".[benchmark]" adds it.')
             return
-        import _gillespy
+        from _helpers import gillespy
 
         heading("Workload", "GillesPy2 replicas/s", "gpukmc is faster by", "Adatoms: its", "ours")
         for name, workload in WORKLOADS.items():
@@ -121,7 +120,7 @@ class Benchmark:
             replicas = workload.replicas * self.scale
             ours = self.run(workload, replicas).isel(time=-1)
             with one_core():
-                rate, mean, error = _gillespy.measure(workload)
+                rate, mean, error = gillespy.measure(workload)
                 ratio = replicas / timed(self.run, workload, replicas, threads=1) / rate
             counts = (mean, error), (float(ours.adatoms), float(ours.adatoms_se))
             row(name, f"{rate:,.1f}", f"{ratio:,.0f}", *(f"{m:.4g} +- {e:.3g}" for m, e in counts))
@@ -221,12 +220,14 @@ class Benchmark:
 
         def count(workload: Workload, replicas: int, *prefix: str) -> tuple[int, int]:
             code = (
-                "import numpy, threading; from gpukmc import Model, _backends, _engine, _tally\n"
-                f"point = _engine.make_point({workload.model}, "
+                "import numpy, threading; from gpukmc import Model\n"
+                "from gpukmc._engines import backends, contract\n"
+                "from gpukmc._measures import tally\n"
+                f"point = contract.make_point({workload.model}, "
                 f"numpy.array({workload.times.tolist()}), 'empty', 1)\n"
-                f"jobs = [_engine.Job(point, 0, {replicas})]\n"
-                "sums, = _backends.cpu_engine().run(jobs, threading.Event())\n"
-                "print(sums[:, -1, _tally.EVENTS].sum())"
+                f"jobs = [contract.Job(point, 0, {replicas})]\n"
+                "sums, = backends.cpu_engine().run(jobs, threading.Event())\n"
+                "print(sums[:, -1, tally.EVENTS].sum())"
             )
             command, env = [*prefix, sys.executable, "-c", code], os.environ | STEADY_AVX2
             done = subprocess.run(command, env=env, capture_output=True, text=True, check=True)
@@ -266,7 +267,7 @@ PARTS = (
 
 
 def main() -> None:
-    parser = _driver.parser(__doc__)
+    parser = driver.parser(__doc__)
     parser.set_defaults(backend="cpu")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     args = parser.parse_args()
@@ -279,4 +280,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    _driver.run(main)
+    driver.run(main)

@@ -19,14 +19,14 @@ from typing import Any, NamedTuple
 
 try:
     import numpy as np
-    from _workloads import WORKLOADS
+    from _helpers.workloads import WORKLOADS
     from scipy import sparse
     from scipy.sparse import csgraph
 
-    from gpukmc._cuda import engine as launcher
-    from gpukmc._cuda.source import BLOCK_THREADS, OPTIONS, source
-    from gpukmc._engine import Job, make_point
-    from gpukmc._tally import EVENTS
+    from gpukmc._engines.contract import Job, make_point
+    from gpukmc._engines.cuda import engine as launcher
+    from gpukmc._engines.cuda.source import BLOCK_THREADS, OPTIONS, source
+    from gpukmc._measures.tally import EVENTS
 except ImportError as error:
     sys.exit(f'{error}. Run this in an environment made with: pip install ".[dev]"')
 

@@ -3,11 +3,11 @@
 
 import sys
 
-import _environment
+from _helpers import environment
 
 STORE = "results/paper.zarr"
 
 if __name__ == "__main__":
-    _environment.prepare()
-    _environment.run("gpukmc", "run", "scripts/studies/paper.toml", *sys.argv[1:], "-o", STORE)
-    _environment.run("gpukmc", "plot", STORE)
+    environment.prepare()
+    environment.run("gpukmc", "run", "scripts/studies/paper.toml", *sys.argv[1:], "-o", STORE)
+    environment.run("gpukmc", "plot", STORE)

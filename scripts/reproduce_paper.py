@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import _driver
 import numpy as np
 import xarray as xr
+from _helpers import driver
 from matplotlib.figure import Figure
 
 import gpukmc
@@ -93,7 +93,7 @@ def fit_table(results: dict[Case, xr.Dataset]) -> str:
 
 
 def main() -> None:
-    parser = _driver.parser(__doc__)
+    parser = driver.parser(__doc__)
     parser.add_argument("--full", action="store_true", help="the paper's ensemble sizes")
     parser.add_argument("--scale", type=float, default=1, help="multiply the ensemble sizes")
     parser.add_argument("-o", "--output", type=Path, default=Path("results/paper-figures"))
@@ -128,4 +128,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    _driver.run(main)
+    driver.run(main)

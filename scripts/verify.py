@@ -8,13 +8,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import _driver
 import numpy as np
-from _agreement import FALSE_ALARM, deviations
+from _helpers import driver
+from _helpers.agreement import FALSE_ALARM, deviations
 from scipy import stats
 
-from gpukmc import Fixed, Model, SteadyStateWarning, _tally, simulate, theory
-from gpukmc._initial import from_description
+from gpukmc import Fixed, Model, SteadyStateWarning, simulate, theory
+from gpukmc._measures import tally
+from gpukmc._model.initial import from_description
 
 EXACT = Path(__file__).resolve().parents[1] / "tests/data/exact.json"
 NORMAL_LIMIT = float(stats.norm.isf(FALSE_ALARM / 2))
@@ -57,8 +58,8 @@ def independence(scale: float, **options: Any) -> Iterator[Check]:
     model, count = Model(5, 0.2, 0.1), max(20, round(4000 * scale))
 
     def events(**changes: Any) -> np.ndarray:
-        result = simulate(model, 5, _tally.BATCHES, **options | changes)
-        return np.asarray(result.batch_sums.values[..., 0, _tally.EVENTS])
+        result = simulate(model, 5, tally.BATCHES, **options | changes)
+        return np.asarray(result.batch_sums.values[..., 0, tally.EVENTS])
 
     by_seed = np.array([events(seed=seed) for seed in range(count)])
     yield _correlation("replicas", by_seed)
@@ -94,7 +95,7 @@ PARTS = {part.__name__: part for part in (bias, independence, rare_events, clock
 
 
 def main() -> int:
-    parser = _driver.parser(__doc__)
+    parser = driver.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--scale", type=float, default=1, help="of the work; 1 takes about an hour")
     args, failures = parser.parse_args(), 0
@@ -111,4 +112,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    _driver.run(main)
+    driver.run(main)

@@ -9,8 +9,8 @@ import pytest
 from emulation.fake_cupy import Machine, make_cupy
 from support import need
 
-from gpukmc import _backends
 from gpukmc._cli import main
+from gpukmc._engines import backends
 
 matplotlib.use("agg")
 os.environ.setdefault(
@@ -57,7 +57,7 @@ def backend(request, monkeypatch):
 
 @pytest.fixture
 def engine(backend):
-    return (_backends.gpu_engines(backend, None) or [_backends.cpu_engine()])[0]
+    return (backends.gpu_engines(backend, None) or [backends.cpu_engine()])[0]
 
 
 @pytest.fixture

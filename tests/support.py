@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import gpukmc
-from gpukmc._initial import from_description
+from gpukmc._model.initial import from_description
 
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent
@@ -44,7 +44,7 @@ def contents(folder):
 
 
 def start_python(code, env=None, **options):
-    env = {**os.environ, "PYTHONPATH": str(TESTS), **(env or {})}
+    env = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), **(env or {})}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen([sys.executable, "-c", code], env=env, text=True, **pipes, **options)
 

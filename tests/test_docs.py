@@ -14,7 +14,7 @@ from support import ROOT
 
 import gpukmc
 from gpukmc._cli import parser
-from gpukmc._observables import OBSERVABLES
+from gpukmc._measures.observables import OBSERVABLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```(python|console|toml)\n(.*?)^```", re.M | re.S)

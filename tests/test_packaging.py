@@ -14,11 +14,13 @@ def test_the_wheel_is_complete_and_finds_its_kernels(tmp_path):
         shutil.copytree(
             ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__")
         )
+    (source / "gpukmc/_added").mkdir()  # a new folder needs no listing
+    (source / "gpukmc/_added/__init__.py").touch()
     wanted = {
         path.relative_to(source).as_posix().replace("kernels/", "gpukmc/kernels/")
         for path in source.rglob("*.*")
     }
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
+    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     build = "from setuptools import build_meta; build_meta.build_wheel('dist')"
     subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
@@ -26,7 +28,7 @@ def test_the_wheel_is_complete_and_finds_its_kernels(tmp_path):
         assert {name for name in wheel.namelist() if ".dist-info" not in name} == wanted
         wheel.extractall(installed)
     out, _ = python(
-        "import gpukmc.kernels as k; from gpukmc._cuda.source import source\n"
+        "import gpukmc.kernels as k; from gpukmc._engines.cuda.source import source\n"
         "print(k.__file__, '__global__' in source(True))",
         cwd=installed,
     )

@@ -33,3 +33,8 @@ def test_a_seed_keeps_its_means(name):
 
 def test_released_pickles_load():
     assert pickle.loads(base64.b64decode(RELEASED["pickle"])) == release.PICKLED
+
+
+def test_new_pickles_name_no_private_module():
+    content = pickle.dumps(release.PICKLED)
+    assert b"gpukmc._" not in content and pickle.loads(content) == release.PICKLED

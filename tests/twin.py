@@ -1,7 +1,7 @@
 """The engines' algorithm in plain Python: slow, readable, and equal to them bit for bit.
 
 It keeps nu[j] in the step's frame and shifts it, just as the model's table says, and it shares no
-event logic with the package. gpukmc/_streams.py specifies the draws.
+event logic with the package. gpukmc/streams.py specifies the draws.
 """
 
 import ctypes
@@ -11,7 +11,8 @@ import struct
 
 import numpy as np
 
-from gpukmc import _streams, _tally
+from gpukmc._measures import tally
+from gpukmc._study import streams
 
 WORD = 2**32 - 1
 
@@ -51,7 +52,7 @@ def exponential(word):
     while f32(odd) * 2.0 ** (halvings - 31) < f32(math.sqrt(0.5)):
         halvings += 1
     f, series = f32(odd * 2.0 ** (halvings - 31) - 1), 0.0
-    for coefficient in _streams.LOG_COEFFICIENTS:
+    for coefficient in streams.LOG_COEFFICIENTS:
         series = fma(series, f, f32(coefficient))
     return fma(series, f, f32(halvings * f32(math.log(2))))
 
@@ -139,16 +140,16 @@ class Replica:
 
     def record(self, row):
         nu, N, adatoms = self.nu, self.model.N, sum(self.nu)
-        row[_tally.EDGE + (nu[1] > 0) + 2 * (nu[1] > 1) + 4 * (nu[-1] > 0)] += 1
-        row[_tally.EVENTS] += self.events
-        row[_tally.SHIFT] += self.s
-        row[_tally.SHIFT_SQUARED] += self.s**2 % 2**24
-        row[_tally.SHIFT_SQUARED + 1] += self.s**2 >> 24
-        row[_tally.COUNT + min(adatoms, _tally.COUNT_BINS - 1)] += 1
-        sites = row[_tally.SITES :].reshape(N, _tally.PER_SITE)
+        row[tally.EDGE + (nu[1] > 0) + 2 * (nu[1] > 1) + 4 * (nu[-1] > 0)] += 1
+        row[tally.EVENTS] += self.events
+        row[tally.SHIFT] += self.s
+        row[tally.SHIFT_SQUARED] += self.s**2 % 2**24
+        row[tally.SHIFT_SQUARED + 1] += self.s**2 >> 24
+        row[tally.COUNT + min(adatoms, tally.COUNT_BINS - 1)] += 1
+        sites = row[tally.SITES :].reshape(N, tally.PER_SITE)
         for j in np.flatnonzero(nu):
-            sites[j, [_tally.BY_CLASS + min(adatoms, 3) - 1, _tally.EXCESS]] += nu[j], nu[j] - 1
-            sites[(self.s + j) % N, [_tally.LAB, _tally.LAB_EXCESS]] += nu[j], nu[j] - 1
+            sites[j, [tally.BY_CLASS + min(adatoms, 3) - 1, tally.EXCESS]] += nu[j], nu[j] - 1
+            sites[(self.s + j) % N, [tally.LAB, tally.LAB_EXCESS]] += nu[j], nu[j] - 1
 
 
 def run(model, job):
@@ -160,5 +161,5 @@ def run(model, job):
             while not replica.clock > tuple(due):
                 replica.fire(*pending)
                 pending = replica.draw()
-            replica.record(sums[number % _tally.BATCHES, sample])
+            replica.record(sums[number % tally.BATCHES, sample])
     return sums

@@ -1,4 +1,7 @@
-"""The `gpukmc` command. Each subcommand is a module with `main(args)`, imported when chosen."""
+"""The `gpukmc` command. Each subcommand is a module with `main(args)`, imported when chosen.
+
+May import every other folder.
+"""
 
 import os
 import signal

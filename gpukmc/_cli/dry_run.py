@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from .. import _result, _tally
-from .._backends import open_workers
 from .._checks import byte_size
-from .._engine import Job, make_point
-from .._planning import replica_costs
-from .._statistics import replicas_in, summarise
+from .._engines.contract import Job, make_point
+from .._measures import tally
+from .._measures.statistics import replicas_in, summarise
+from .._running.hardware import open_workers
+from .._running.planning import replica_costs
+from .._running.workers import Workers
 from .._store import chunks, claim
 from .._store.layout import checked_path, pack_sums
-from .._study import Index, Study
-from .._workers import Workers
+from .._study import result as _result
+from .._study.study import Index, Study
 from . import tables
 
 PILOT_POINTS = 5
@@ -39,9 +40,9 @@ def _pilot(study: Study, index: Index, workers: Workers) -> tuple[float, float, 
     saving = time.perf_counter() - began
 
     # Counts of the full run's size and noise compress as the real ones will.
-    expected = np.abs(sums.sum(axis=0)) * (study.replicas / replicas_in(sums) / _tally.BATCHES)
+    expected = np.abs(sums.sum(axis=0)) * (study.replicas / replicas_in(sums) / tally.BATCHES)
     batch = np.random.default_rng(0).poisson(np.minimum(expected, 1e17))
-    return seconds / (count * cost), saving, derived + _tally.BATCHES * len(chunks.pack(batch))
+    return seconds / (count * cost), saving, derived + tally.BATCHES * len(chunks.pack(batch))
 
 
 def _duration(seconds: float) -> str:

@@ -7,9 +7,10 @@ from typing import TextIO
 import numpy as np
 import xarray as xr
 
-from .. import _checks, _result
-from .._observables import OBSERVABLES, lattice_axes
+from .. import _checks
+from .._measures.observables import OBSERVABLES, lattice_axes
 from .._store.reader import load
+from .._study import result as _result
 from .outputs import replacing
 
 ROWS_AT_ONCE = 200_000

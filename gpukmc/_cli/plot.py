@@ -11,9 +11,10 @@ import xarray as xr
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from .. import _checks, _result, plots
-from .._model import FIELDS
+from .. import _checks, plots
+from .._model.parameters import FIELDS
 from .._store.reader import load
+from .._study import result as _result
 from . import values
 from .outputs import replacing
 

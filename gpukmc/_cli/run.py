@@ -6,7 +6,7 @@ import time
 from typing import Any
 
 from .._errors import BackendError
-from .._study import make_study
+from .._study.study import make_study
 from . import study, values
 
 CONNECT_SECONDS = 10
@@ -33,7 +33,7 @@ def main(args: argparse.Namespace) -> None:
     machine = {"backend": args.backend, "threads": args.threads}
     machine["devices"] = values.devices(args.devices)
 
-    from .._simulate import simulate
+    from .._running.simulate import simulate
     from . import dry_run, tables
 
     with _connect(args.scheduler) as client:

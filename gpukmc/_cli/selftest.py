@@ -11,11 +11,11 @@ import llvmlite.binding
 import numba
 import numpy as np
 
-from .. import _backends, _probes
-from .._cpu.simd import WIDTH
-from .._engine import Job, make_point
-from .._model import Model
-from .._statistics import summarise
+from .._engines import backends, probes
+from .._engines.contract import Job, make_point
+from .._engines.cpu.simd import WIDTH
+from .._measures.statistics import summarise
+from .._model.parameters import Model
 from .._version import STREAM_VERSION, __version__
 from . import values
 
@@ -25,9 +25,9 @@ ALLOWED_ERRORS = 5  # the run is seeded, and a right engine passes 99.998% of se
 
 def _checks(engine: Any, cpu: Any) -> Iterator[tuple[str, bool]]:
     never, run = threading.Event(), getattr(engine, "run_unchecked", engine.run)
-    for name, job in _probes.jobs().items():
+    for name, job in probes.jobs().items():
         (sums,) = run([job], never)
-        yield f"known answer: {name}", _probes.digest(sums) == _probes.DIGESTS[name]
+        yield f"known answer: {name}", probes.digest(sums) == probes.DIGESTS[name]
 
     point = make_point(EQUILIBRIUM, np.linspace(5, 100, 20), "equilibrium", seed=1)
     (sums,) = run([job := Job(point, 0, 20_000)], never)
@@ -60,9 +60,9 @@ def main(args: argparse.Namespace) -> int:
     print(f"gpukmc {__version__}, random-stream version {STREAM_VERSION}")
     print(f"Python {platform.python_version()} on {platform.platform()}")
     print(f"numpy {np.__version__}, numba {numba.__version__}", flush=True)
-    devices = _backends.checked_devices(values.devices(args.devices))
-    cpu, failures = _backends.cpu_engine(), 0
-    engines: list[Any] = [cpu, *_backends.gpu_engines(args.backend, devices)]
+    devices = backends.checked_devices(values.devices(args.devices))
+    cpu, failures = backends.cpu_engine(), 0
+    engines: list[Any] = [cpu, *backends.gpu_engines(args.backend, devices)]
     for engine in engines:
         core = f"CPU: {llvmlite.binding.get_host_cpu_name()}, {WIDTH} lanes a vector, one thread"
         print(f"\n{core if engine is cpu else engine.describe()}", flush=True)

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from .._model import FIELDS, Model
+from .._model.parameters import FIELDS, Model
 from . import toml_file, values
 
 KEYS = ("replicas", "seed", "times", "initial", "model", "sweep")

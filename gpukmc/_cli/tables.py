@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import _result
-from .._study import Study
+from .._study import result as _result
+from .._study.study import Study
 
 COLUMNS = ("adatoms", "supersaturation_plus", "flux_plus", "step_position")
 MAX_ROWS = 8

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, _initial
-from .._study import MAX_AXIS
+from .. import _checks
+from .._model import initial as starts
+from .._study.study import MAX_AXIS
 from .parser import VALUES
 
 
@@ -81,7 +82,7 @@ def initial(given: Any) -> Any:
     kinds = table("initial", given, ("fixed", "geometric"))
     if len(kinds) != 1:
         raise ValueError("initial takes one of {fixed = [...]} and {geometric = ...}")
-    return _initial.from_description({k: numbers(f"initial.{k}", v) for k, v in kinds.items()})
+    return starts.from_description({k: numbers(f"initial.{k}", v) for k, v in kinds.items()})
 
 
 def from_flag(name: str, text: str) -> Any:

@@ -6,9 +6,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from . import _events, _initial, _streams, _tally
-from ._initial import Initial
-from ._model import Model
+from .._measures import tally
+from .._model import events
+from .._model import initial as starts
+from .._model.initial import Initial
+from .._model.parameters import Model
+from .._study import streams
 
 
 class Point(NamedTuple):
@@ -16,7 +19,7 @@ class Point(NamedTuple):
 
     cells: int
     key: np.ndarray  # uint32 (4,)
-    rates: np.ndarray  # uint32, from _events.rate_table
+    rates: np.ndarray  # uint32, from events.rate_table
     due: np.ndarray  # float32 (samples, 2): D t as a high and a low part
     start_counts: np.ndarray  # int64 (cells,), or empty for an empty start
     start_thresholds: np.ndarray  # uint64 (cells,), or empty if no site is random
@@ -24,11 +27,11 @@ class Point(NamedTuple):
 
     @property
     def sums_shape(self) -> tuple[int, int, int]:
-        return _tally.sums_shape(self.cells + 1, len(self.due))
+        return tally.sums_shape(self.cells + 1, len(self.due))
 
     @property
     def uses_planes(self) -> bool:
-        return self.cells <= _streams.PLANE_CELLS
+        return self.cells <= streams.PLANE_CELLS
 
 
 class Job(NamedTuple):
@@ -67,15 +70,15 @@ class Engine(Protocol):
 
 
 def make_point(model: Model, times: np.ndarray, initial: Initial, seed: int) -> Point:
-    start = _initial.profile(initial, model)
+    start = starts.profile(initial, model)
     random = start.mean.any()
     ratio = start.ratio if random else np.empty(0)
     with np.errstate(divide="ignore"):
         scales = -1 / np.log(ratio)
     return Point(
         cells=model.N - 1,
-        key=_streams.point_key(seed, model, start),
-        rates=_events.rate_table(model),
+        key=streams.point_key(seed, model, start),
+        rates=events.rate_table(model),
         due=_split(times * model.D),
         start_counts=start.fixed if random or start.fixed.any() else np.empty(0, np.int64),
         start_thresholds=(ratio * 2.0**64).astype(np.uint64),

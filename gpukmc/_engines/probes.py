@@ -4,9 +4,9 @@ import hashlib
 
 import numpy as np
 
-from ._engine import Job, make_point
-from ._initial import Fixed, Geometric, Initial
-from ._model import Model
+from .._model.initial import Fixed, Geometric, Initial
+from .._model.parameters import Model
+from .contract import Job, make_point
 
 CASES: dict[str, tuple[Model, Initial]] = {
     "dilute": (Model(50, 0.05, 0.02), "empty"),

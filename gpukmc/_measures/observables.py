@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex
 
-from . import _tally
-from ._events import EDGE_STATES, FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
-from ._model import Model
+from .._model.events import EDGE_STATES, FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
+from .._model.parameters import Model
+from . import tally
 
 
 class Quantity(NamedTuple):
@@ -75,8 +75,8 @@ def lattice_axes(N: int) -> dict[str, np.ndarray]:
     return {
         "site": np.arange(1, N),
         "lab_site": np.arange(N),
-        "count_class": np.arange(1, _tally.COUNT_CLASSES + 1),
-        "count": np.arange(_tally.COUNT_BINS),
+        "count_class": np.arange(1, tally.COUNT_CLASSES + 1),
+        "count": np.arange(tally.COUNT_BINS),
     }
 
 
@@ -120,15 +120,15 @@ def from_means(means: np.ndarray, model: Model, centre: Any = None) -> dict[str,
     every observable is linear in `means`, which is what makes batch errors exact.
     """
     a, k, N = model.a, model.k, model.N
-    sites = means[..., _tally.SITES : _tally.SITES + _tally.PER_SITE * N]
+    sites = means[..., tally.SITES : tally.SITES + tally.PER_SITE * N]
     densities = sites if a == 1 else sites / a
-    per_site = [densities[..., i :: _tally.PER_SITE] for i in range(_tally.PER_SITE)]
-    by_count = [part[..., 1:] for part in per_site[_tally.BY_CLASS :][: _tally.COUNT_CLASSES]]
+    per_site = [densities[..., i :: tally.PER_SITE] for i in range(tally.PER_SITE)]
+    by_count = [part[..., 1:] for part in per_site[tally.BY_CLASS :][: tally.COUNT_CLASSES]]
     density = by_count[0] + by_count[1] + by_count[2]
 
     def probability(flags: int, wanted: int) -> Any:
         edges = (edge for edge in range(EDGE_STATES) if edge & flags == wanted)
-        return sum(means[..., _tally.EDGE + edge] for edge in edges)
+        return sum(means[..., tally.EDGE + edge] for edge in edges)
 
     leaving = k * probability(LAST_OCCUPIED, 0)
     uptake_plus = probability(FIRST_OCCUPIED | FIRST_PILED, FIRST_OCCUPIED) - leaving
@@ -136,21 +136,21 @@ def from_means(means: np.ndarray, model: Model, centre: Any = None) -> dict[str,
     flux_plus = 0.0 - model.D * model.phi_plus * uptake_plus
     flux_minus = model.D * model.phi_minus * uptake_minus
 
-    shift = means[..., _tally.SHIFT]
+    shift = means[..., tally.SHIFT]
     centre = shift if centre is None else centre
     shift_squared = sum(
-        means[..., _tally.SHIFT_SQUARED + limb] * 2.0 ** (_tally.LIMB_BITS * limb)
-        for limb in range(_tally.LIMBS)
+        means[..., tally.SHIFT_SQUARED + limb] * 2.0 ** (tally.LIMB_BITS * limb)
+        for limb in range(tally.LIMBS)
     )
     return {
         "density": density,
-        "density_lab": per_site[_tally.LAB],
+        "density_lab": per_site[tally.LAB],
         "density_by_count": np.stack(by_count, axis=-2),
-        "excess_density": per_site[_tally.EXCESS][..., 1:],
-        "excess_density_lab": per_site[_tally.LAB_EXCESS],
+        "excess_density": per_site[tally.EXCESS][..., 1:],
+        "excess_density_lab": per_site[tally.LAB_EXCESS],
         # cumsum adds in one order whatever the array's shape; sum does not.
-        "adatoms": sites[..., _tally.LAB :: _tally.PER_SITE].cumsum(axis=-1)[..., -1],
-        "adatom_distribution": means[..., _tally.COUNT : _tally.COUNT + _tally.COUNT_BINS],
+        "adatoms": sites[..., tally.LAB :: tally.PER_SITE].cumsum(axis=-1)[..., -1],
+        "adatom_distribution": means[..., tally.COUNT : tally.COUNT + tally.COUNT_BINS],
         "pile_up": probability(FIRST_PILED, FIRST_PILED),
         "step_position": a * shift,
         "step_variance": a * a * (shift_squared - centre * (2 * shift - centre)),
@@ -161,5 +161,5 @@ def from_means(means: np.ndarray, model: Model, centre: Any = None) -> dict[str,
         "supersaturation_minus": supersaturation(density[..., -1], model),
         "flux_correction_plus": uptake_plus / a - (density[..., 0] - model.c_eq),
         "flux_correction_minus": uptake_minus / a - (density[..., -1] - model.c_eq),
-        "events": means[..., _tally.EVENTS],
+        "events": means[..., tally.EVENTS],
     }

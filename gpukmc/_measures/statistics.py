@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import _tally
-from ._events import EDGE_STATES
-from ._model import Model
-from ._observables import from_means
+from .._model.events import EDGE_STATES
+from .._model.parameters import Model
+from . import tally
+from .observables import from_means
 
 NOT_COMPUTED = np.array(np.nan)
 SLAB_BYTES = 4_000_000  # sums converted at once; keeps the temporaries small
@@ -58,7 +58,7 @@ class Batches(NamedTuple):
 
 
 def batch_sizes(sums: np.ndarray) -> np.ndarray:
-    return sums[:, 0, _tally.EDGE : _tally.EDGE + EDGE_STATES].sum(axis=-1)
+    return sums[:, 0, tally.EDGE : tally.EDGE + EDGE_STATES].sum(axis=-1)
 
 
 def replicas_in(sums: np.ndarray) -> int:
@@ -73,7 +73,7 @@ def batches(sums: np.ndarray, model: Model) -> Batches:
     means = sums.sum(axis=0) / replicas
     overall = from_means(means, model)
     batch_means = sums[: len(sizes)] / sizes[:, None, None].astype(float)
-    each = from_means(batch_means, model, means[:, _tally.SHIFT])
+    each = from_means(batch_means, model, means[:, tally.SHIFT])
     for values in (overall, each):
         values["step_variance"] *= replicas / max(replicas - 1, 1)  # Bessel's correction
     return Batches(sizes, overall, each)

@@ -1,6 +1,6 @@
 """The layout of the integer sums: an int64 array over (batch, time, channel)."""
 
-from ._events import EDGE_STATES
+from .._model.events import EDGE_STATES
 
 BATCHES = 32  # replica r belongs to batch r mod BATCHES
 COUNT_BINS = 65

@@ -10,7 +10,7 @@ step moves by the number of adatoms that the terrace loses, deposition apart.
 
 import numpy as np
 
-from ._model import Model
+from .parameters import Model
 
 # What the rates of the events at the edge depend on.
 FIRST_OCCUPIED = 1

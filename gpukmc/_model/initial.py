@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import _checks
-from ._model import MAX_SITES, Model
+from .. import _checks
+from .parameters import MAX_SITES, Model
 
 MAX_COUNT = 10**12
 MAX_MEAN = 1e6  # beyond it a float32 draw no longer resolves single adatoms
@@ -40,6 +40,8 @@ class Geometric:
         checked = tuple(_checks.real("Geometric mean", m, 0, MAX_MEAN) for m in values.tolist())
         object.__setattr__(self, "mean", checked if np.ndim(mean) else checked[0])
 
+
+Fixed.__module__ = Geometric.__module__ = "gpukmc"  # as for Model
 
 Initial = str | Fixed | Geometric
 

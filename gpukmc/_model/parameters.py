@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any, Self
 
-from . import _checks
+from .. import _checks
 
 MAX_SITES = 65_536
 MAX_RATE = 1e12  # in units of D
@@ -94,6 +94,8 @@ class Model:
             N, k, F, D, factor("E_plus", E_plus, lowest), factor("E_minus", E_minus, lowest), a
         )
 
+
+Model.__module__ = "gpukmc"  # so that pickles outlive any move of this file
 
 FIELDS = tuple(field.name for field in dataclasses.fields(Model))
 

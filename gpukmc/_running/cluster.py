@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
-from . import _backends, _checks
-from ._engine import CPU_CAPACITY, Job, gpu_capacity
-from ._errors import BackendError
-from ._store import chunks
-from ._version import __version__
-from ._workers import Outcome, run_timed
+from .. import _checks
+from .._engines import backends
+from .._engines.contract import CPU_CAPACITY, Job, gpu_capacity
+from .._errors import BackendError
+from .._store import chunks
+from .._version import __version__
+from .workers import Outcome, run_timed
 
 RECOUNT_SECONDS = 2.0
 TYPICAL_GPU_LANES = 100_000
@@ -33,7 +34,7 @@ def run_task(version: str, backend: str, jobs: tuple[Job, ...]) -> tuple[str, An
     """On a worker: the engine's name, the packed sums with their shapes, and the seconds."""
     if version != __version__:
         raise BackendError(f"a worker has gpukmc {__version__}; install {version} there too")
-    engine = (_backends.gpu_engines(backend, None) or [_backends.cpu_engine()])[0]
+    engine = (backends.gpu_engines(backend, None) or [backends.cpu_engine()])[0]
     results, seconds = run_timed(engine, jobs, _Released())
     return engine.name, [(chunks.pack(sums), sums.shape) for sums in results], seconds
 

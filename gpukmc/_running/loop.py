@@ -7,11 +7,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ._ledger import Ledger
-from ._planning import Piece, Planner
-from ._progress import Progress
-from ._study import Index, Study
-from ._workers import Workers
+from .._study.study import Index, Study
+from .ledger import Ledger
+from .planning import Piece, Planner
+from .progress import Progress
+from .workers import Workers
 
 SAVE_SECONDS = 1.0
 SAVE_SHARE = 0.02  # of the time that periodic saves may take

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from . import _initial
-from ._engine import Capacity, Job, Point, make_point
-from ._study import Index, Study
+from .._engines.contract import Capacity, Job, Point, make_point
+from .._model import initial as starts
+from .._study.study import Index, Study
 
 TASK_SECONDS = 0.5
 SECONDS_PER_BYTE = 1e-9  # to clear, integrate and merge a job's sums
@@ -28,7 +28,7 @@ def replica_costs(study: Study) -> np.ndarray:
     if study.initial == "equilibrium":
         initial = cells * k
     else:
-        start = _initial.profile(study.initial, study.model)
+        start = starts.profile(study.initial, study.model)
         initial = cells * (start.fixed + start.mean).mean()
     steady = cells * (k + epsilon * (cells / 12 + 1 / (phi + 1e-12)))
     arrivals = epsilon + k * phi

@@ -11,17 +11,17 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ._backends import open_workers
-from ._criteria import outruns_attachment
-from ._errors import SteadyStateWarning
-from ._initial import Initial
-from ._model import Model
-from ._run import Run
-from ._store import memory, reader, writer
-from ._store.layout import checked_path
-from ._streams import draw_seed
-from ._study import Study, make_study
-from ._workers import Workers
+from .._errors import SteadyStateWarning
+from .._model.criteria import outruns_attachment
+from .._model.initial import Initial
+from .._model.parameters import Model
+from .._store import memory, reader, writer
+from .._store.layout import checked_path
+from .._study.streams import draw_seed
+from .._study.study import Study, make_study
+from .hardware import open_workers
+from .loop import Run
+from .workers import Workers
 
 EAGER_BYTES = 64_000_000
 

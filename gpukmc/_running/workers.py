@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ._engine import Capacity, Engine, Job
+from .._engines.contract import Capacity, Engine, Job
 
 Outcome = tuple[list[np.ndarray], float]  # each job's sums, and the seconds that all took
 

@@ -16,7 +16,7 @@ from numcodecs import Blosc
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from .._study import Index
+from .._study.study import Index
 
 BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 5}  # zstd is a fifth smaller, thrice as slow
 _CODEC = Blosc(**BLOSC, shuffle=Blosc.SHUFFLE)

@@ -9,9 +9,9 @@ from typing import Any
 import filelock
 
 from .._errors import StoreError
-from .._model import FIELDS
-from .._result import SUMS
-from .._study import Study
+from .._model.parameters import FIELDS
+from .._study.result import SUMS
+from .._study.study import Study
 from .._version import STREAM_VERSION
 from .layout import DEFINITION, LOCK, METADATA, SCRATCH, Layout, open_layout
 

@@ -9,11 +9,13 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
-from .. import _result, _study, _tally
 from .._errors import StoreError
-from .._result import DONE, SUMS
-from .._statistics import replicas_in, summarise
-from .._study import Index, Study
+from .._measures import tally
+from .._measures.statistics import replicas_in, summarise
+from .._study import result as _result
+from .._study import study as _study
+from .._study.result import DONE, SUMS
+from .._study.study import Index, Study
 from .._version import FORMAT_VERSION
 from . import chunks
 
@@ -124,7 +126,7 @@ class Layout:
         return chunks.unpack(packed, shape, "<i8") if packed else np.zeros(shape, "<i8")
 
     def unpadded(self, index: Index, sums: np.ndarray) -> np.ndarray:
-        return sums[..., : _tally.sums_shape(self.study.model_at(index).N, 0)[-1]]
+        return sums[..., : tally.sums_shape(self.study.model_at(index).N, 0)[-1]]
 
     def derive(self, index: Index, sums: np.ndarray) -> dict[str, np.ndarray]:
         """A point's entry in every derived array, and in the count of replicas."""

@@ -5,9 +5,10 @@ import functools
 import numpy as np
 import xarray as xr
 
-from .. import _checks, _result
-from .._statistics import place, replicas_in, summarise
-from .._study import Index, Study
+from .. import _checks
+from .._measures.statistics import place, replicas_in, summarise
+from .._study import result as _result
+from .._study.study import Index, Study
 from . import chunks
 from .layout import pack_sums
 

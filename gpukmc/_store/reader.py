@@ -6,10 +6,10 @@ import os
 import numpy as np
 import xarray as xr
 
-from .. import _result
-from .._result import DERIVED, DONE, SUMS
-from .._statistics import NOT_COMPUTED, place
-from .._study import Index
+from .._measures.statistics import NOT_COMPUTED, place
+from .._study import result as _result
+from .._study.result import DERIVED, DONE, SUMS
+from .._study.study import Index
 from . import chunks
 from .layout import Layout, checked_path, open_layout
 

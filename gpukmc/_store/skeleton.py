@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _result
-from .._observables import COORDINATES, Quantity, lattice_axes
-from .._result import DERIVED, DONE, SUMS
-from .._study import Index
+from .._measures.observables import COORDINATES, Quantity, lattice_axes
+from .._study import result as _result
+from .._study.result import DERIVED, DONE, SUMS
+from .._study.study import Index
 from . import chunks
 from .layout import METADATA, Layout
 

@@ -13,11 +13,11 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import _result
-from .._result import DONE, SUMS
-from .._statistics import NOT_COMPUTED, place, replicas_in
-from .._streams import draw_seed
-from .._study import Index, Study
+from .._measures.statistics import NOT_COMPUTED, place, replicas_in
+from .._study import result as _result
+from .._study.result import DONE, SUMS
+from .._study.streams import draw_seed
+from .._study.study import Index, Study
 from . import chunks, claim, skeleton
 from .layout import (
     DEFINITION,

@@ -8,11 +8,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from . import _initial, _tally
-from ._model import FIELDS, Model
-from ._observables import ERRORS, OBSERVABLES, Quantity, as_dataset, lattice_axes, variable
-from ._study import Study
-from ._version import FORMAT_VERSION, STREAM_VERSION, __version__
+from .._measures import tally
+from .._measures.observables import (
+    ERRORS,
+    OBSERVABLES,
+    Quantity,
+    as_dataset,
+    lattice_axes,
+    variable,
+)
+from .._model import initial as starts
+from .._model.parameters import FIELDS, Model
+from .._version import FORMAT_VERSION, STREAM_VERSION, __version__
+from .study import Study
 
 SUMS = "batch_sums"
 DONE = "replicas_done"
@@ -36,14 +44,14 @@ def derived_bytes(study: Study) -> int:
 
 
 def sums_shape(study: Study) -> tuple[int, int, int]:
-    return _tally.sums_shape(study.longest, len(study.times))
+    return tally.sums_shape(study.longest, len(study.times))
 
 
 def attributes(study: Study, backend: str) -> dict[str, Any]:
     """Parameters and provenance. Swept parameters are coordinates instead."""
     return {
         **study.fixed_fields,
-        "initial": _initial.to_attribute(study.initial),
+        "initial": starts.to_attribute(study.initial),
         "replicas": study.replicas,
         "seed": study.seed,
         "backend": backend,

@@ -29,9 +29,9 @@ import struct
 
 import numpy as np
 
-from ._initial import Profile
-from ._model import Model
-from ._version import STREAM_VERSION
+from .._model.initial import Profile
+from .._model.parameters import Model
+from .._version import STREAM_VERSION
 
 MAX_SEED = 2**128 - 1
 

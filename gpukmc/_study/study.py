@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks, _initial, _tally
-from ._initial import Initial
-from ._model import FIELDS, Model, checked_model
-from ._streams import MAX_SEED
+from .. import _checks
+from .._measures import tally
+from .._model import initial as starts
+from .._model.initial import Initial
+from .._model.parameters import FIELDS, Model, checked_model
+from .streams import MAX_SEED
 
 MAX_REPLICAS = 10**12
 MAX_POINTS = 1_000_000
@@ -44,7 +46,7 @@ class Study:
 
     @property
     def point_bytes(self) -> int:
-        return _tally.sums_bytes(self.longest, len(self.times))
+        return tally.sums_bytes(self.longest, len(self.times))
 
     @property
     def fixed_fields(self) -> dict[str, float]:
@@ -65,13 +67,13 @@ class Study:
             "model": self.fixed_fields,
             "sweep": {name: values.tolist() for name, values in self.sweep.items()},
             "times": self.times.tolist(),
-            "initial": _initial.describe(self.initial),
+            "initial": starts.describe(self.initial),
         }
 
 
 def from_definition(definition: Mapping[str, Any], replicas: Any, seed: Any) -> Study:
     """The inverse of Study.definition."""
-    sweep, initial = definition["sweep"], _initial.from_description(definition["initial"])
+    sweep, initial = definition["sweep"], starts.from_description(definition["initial"])
     first = {name: values[0] for name, values in sweep.items()}
     model = Model(**{**definition["model"], **first})
     return make_study(model, definition["times"], replicas, seed, initial, sweep)
@@ -83,7 +85,7 @@ def make_study(model: Any, times: Any, replicas: Any, seed: Any, initial: Any, s
     for name, values in axes.items():
         # Every limit on one field is an interval, so the ends of an axis stand for all of it.
         for value in (values.min(), values.max()):
-            _initial.profile(initial, dataclasses.replace(model, **{name: value}))
+            starts.profile(initial, dataclasses.replace(model, **{name: value}))
     if "F" in axes and "D" in axes:
         dataclasses.replace(model, F=axes["F"].max(), D=axes["D"].min())
 
@@ -127,7 +129,7 @@ def _check_size(study: Study) -> None:
             f"{what} needs {_checks.byte_size(study.point_bytes)} of sums; the limit is "
             f"{_checks.byte_size(MAX_POINT_BYTES)}. Ask for fewer times, or split them between runs"
         )
-    start = _initial.profile(study.initial, dataclasses.replace(study.model, N=study.longest))
+    start = starts.profile(study.initial, dataclasses.replace(study.model, N=study.longest))
     adatoms = float(start.fixed.sum() + start.mean.sum())
     if adatoms * study.replicas > 1e18:
         raise ValueError(

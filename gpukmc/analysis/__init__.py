@@ -1,5 +1,8 @@
 """Averages and fits of results. Their errors come from the replicas' batches, so they respect
-the correlation between sample times."""
+the correlation between sample times.
+
+May import _study, _measures and _model. It knows no engine and no store.
+"""
 
 from ._average import time_average
 from ._fit import fit_kinetic_law

@@ -6,11 +6,14 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from .. import _checks, _criteria, _result, _tally
+from .. import _checks
 from .._errors import SteadyStateWarning
-from .._model import Model
-from .._observables import Quantity, as_dataset, lattice_axes
-from .._statistics import Batches, place
+from .._measures import tally
+from .._measures.observables import Quantity, as_dataset, lattice_axes
+from .._measures.statistics import Batches, place
+from .._model import criteria
+from .._model.parameters import Model
+from .._study import result as _result
 from ._points import batches_of, checked_series, points, sweep_coords, sweep_shape
 
 FALSE_ALARM = 1e-4  # for each point
@@ -36,7 +39,7 @@ def _drifts(batches: Batches, times: np.ndarray) -> bool:
 
 def _runs_away(batches: Batches, model: Model) -> bool:
     """A few trapped replicas make a trend too noisy to see, but their piles are plain."""
-    if _criteria.outruns_attachment(model.F, model.D, model.phi_plus, model.phi_minus):
+    if criteria.outruns_attachment(model.F, model.D, model.phi_plus, model.phi_minus):
         return True
     excess, piled = (
         batches.overall["excess_density"][-1, 0] * model.a,
@@ -67,7 +70,7 @@ def time_average(
             f"the times run from {times.min():g} to {times.max():g}"
         )
     window, shape = result.isel(time=inside), sweep_shape(result)
-    N = (result.sizes["channel"] - _tally.SITES) // _tally.PER_SITE
+    N = (result.sizes["channel"] - tally.SITES) // tally.PER_SITE
     axes = lattice_axes(N)
     values = {
         name: np.full(shape + tuple(len(axes[dim]) for dim in about.dims), np.nan)

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import _checks, _result
-from .._model import Model
-from .._observables import SIDES, Quantity
-from .._statistics import Batches
+from .. import _checks
+from .._measures.observables import SIDES, Quantity
+from .._measures.statistics import Batches
+from .._model.parameters import Model
+from .._study import result as _result
 from ._points import batches_of, checked_series, points, sweep_coords, sweep_shape
 
 MAX_ORDER = 20

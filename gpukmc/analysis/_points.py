@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import _result, _statistics
-from .._model import FIELDS, Model
-from .._statistics import Batches
-from .._study import Index
+from .._measures import statistics
+from .._measures.statistics import Batches
+from .._model.parameters import FIELDS, Model
+from .._study import result as _result
+from .._study.study import Index
 
 
 def checked_series(result: Any, needs_sums: bool) -> xr.Dataset:
@@ -40,4 +41,4 @@ def points(result: xr.Dataset) -> Iterator[tuple[Index, xr.Dataset, Model]]:
 def batches_of(point: xr.Dataset, model: Model) -> Batches | None:
     """None if the point has not begun."""
     sums = point[_result.SUMS].transpose(*_result.SUMS_QUANTITY.dims).values
-    return _statistics.batches(sums, model) if _statistics.replicas_in(sums) else None
+    return statistics.batches(sums, model) if statistics.replicas_in(sums) else None

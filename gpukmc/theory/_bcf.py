@@ -17,10 +17,11 @@ from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 from scipy import integrate, optimize, signal, sparse
 
-from .. import _checks, _initial
-from .._initial import Initial
-from .._model import Model, checked_model
-from .._observables import as_dataset, supersaturation
+from .. import _checks
+from .._measures.observables import as_dataset, supersaturation
+from .._model import initial as starts
+from .._model.initial import Initial
+from .._model.parameters import Model, checked_model
 
 Law = ArrayLike | xr.Dataset | None
 
@@ -140,10 +141,10 @@ def bcf(
         lattice: Use differences between the N-1 sites in place of derivatives.
     """
     terrace = _Terrace(checked_model(model), law_plus, law_minus, lattice)
-    times, start = _checks.sample_times(times, model.D), _initial.profile(initial, model)
+    times, start = _checks.sample_times(times, model.D), starts.profile(initial, model)
     states = terrace.evolve(terrace.spread(start.fixed + start.mean), times * model.D)
     result = terrace.dataset(states[:, :-1], {"time": times}, step_position=model.a * states[:, -1])
-    return result.assign_attrs(initial=_initial.to_attribute(initial))
+    return result.assign_attrs(initial=starts.to_attribute(initial))
 
 
 def bcf_steady_state(

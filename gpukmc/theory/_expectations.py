@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import _tally
-from .._events import EDGE_STATES, FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
-from .._model import Model
-from .._observables import Quantity, as_dataset, from_means
+from .._measures import tally
+from .._measures.observables import Quantity, as_dataset, from_means
+from .._model.events import EDGE_STATES, FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
+from .._model.parameters import Model
 from ._states import StateSpace
 
 EDGE_PROBABILITY = Quantity("probability of max_adatoms adatoms, where the states are cut off")
@@ -19,8 +19,8 @@ LAB_FRAME = ("density_lab", "excess_density_lab")
 
 def blank_means(N: int) -> tuple[np.ndarray, np.ndarray]:
     """The channels, and a view of those for each site."""
-    means = np.zeros(_tally.sums_shape(N, 1)[-1])
-    return means, means[_tally.SITES :].reshape(N, _tally.PER_SITE)
+    means = np.zeros(tally.sums_shape(N, 1)[-1])
+    return means, means[tally.SITES :].reshape(N, tally.PER_SITE)
 
 
 def edge_state(on_first: Any, on_last: Any) -> Any:
@@ -30,9 +30,9 @@ def edge_state(on_first: Any, on_last: Any) -> Any:
 
 def spread_over_lab(per_site: np.ndarray) -> None:
     """In steady growth the step is anywhere on the ring with equal probability."""
-    per_site[:, _tally.LAB] = per_site[:, _tally.BY_CLASS :][:, : _tally.COUNT_CLASSES].sum()
-    per_site[:, _tally.LAB_EXCESS] = per_site[:, _tally.EXCESS].sum()
-    per_site[:, [_tally.LAB, _tally.LAB_EXCESS]] /= len(per_site)
+    per_site[:, tally.LAB] = per_site[:, tally.BY_CLASS :][:, : tally.COUNT_CLASSES].sum()
+    per_site[:, tally.LAB_EXCESS] = per_site[:, tally.EXCESS].sum()
+    per_site[:, [tally.LAB, tally.LAB_EXCESS]] /= len(per_site)
 
 
 class Expectations:
@@ -48,20 +48,18 @@ class Expectations:
         space = self._space
         means, per_site = blank_means(space.N)
         edges = edge_state(space.on_first, space.on_last)
-        means[_tally.EDGE :][:EDGE_STATES] = np.bincount(edges, probability, EDGE_STATES)
-        bins = np.minimum(space.adatoms, _tally.COUNT_BINS - 1)
-        means[_tally.COUNT :][: _tally.COUNT_BINS] = np.bincount(
-            bins, probability, _tally.COUNT_BINS
-        )
-        classes = np.minimum(space.adatoms, _tally.COUNT_CLASSES)
-        for i in range(_tally.COUNT_CLASSES):
-            per_site[:, _tally.BY_CLASS + i] = self._counts @ (probability * (classes == i + 1))
-        per_site[:, _tally.EXCESS] = self._excess @ probability
+        means[tally.EDGE :][:EDGE_STATES] = np.bincount(edges, probability, EDGE_STATES)
+        bins = np.minimum(space.adatoms, tally.COUNT_BINS - 1)
+        means[tally.COUNT :][: tally.COUNT_BINS] = np.bincount(bins, probability, tally.COUNT_BINS)
+        classes = np.minimum(space.adatoms, tally.COUNT_CLASSES)
+        for i in range(tally.COUNT_CLASSES):
+            per_site[:, tally.BY_CLASS + i] = self._counts @ (probability * (classes == i + 1))
+        per_site[:, tally.EXCESS] = self._excess @ probability
 
         if by_step_site is None:
             spread_over_lab(per_site)
             return means
-        for channel, values in ((_tally.LAB, self._counts), (_tally.LAB_EXCESS, self._excess)):
+        for channel, values in ((tally.LAB, self._counts), (tally.LAB_EXCESS, self._excess)):
             for step_site, profile in enumerate((values @ by_step_site).T):
                 per_site[:, channel] += np.roll(profile, step_site)
         return means

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from .. import _checks
-from .._initial import Profile
-from .._model import MAX_SITES, Model
+from .._model.initial import Profile
+from .._model.parameters import MAX_SITES, Model
 
 MAX_ADATOMS = 1000
 MAX_STATES = 2_000_000

@@ -7,8 +7,9 @@ import xarray as xr
 from scipy import sparse
 from scipy.sparse import linalg
 
-from .. import _checks, _initial
-from .._model import Model, checked_model
+from .. import _checks
+from .._model import initial as starts
+from .._model.parameters import Model, checked_model
 from ._expectations import Expectations, steady_dataset, with_truncation
 from ._states import StateSpace, generator
 
@@ -87,7 +88,7 @@ def steady_state(
     _require_exchange(model, needed=order is not None or model.F == 0)
     space = StateSpace(model.N, max_adatoms)
     hops, deposits, attachments, detachments = transitions = space.transitions(model)
-    probability = space.distribution(_initial.profile("equilibrium", model))
+    probability = space.distribution(starts.profile("equilibrium", model))
 
     if model.F and order is None:
         full = generator(*transitions)

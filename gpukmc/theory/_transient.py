@@ -8,10 +8,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import sparse, special
 
-from .. import _checks, _initial, _tally
-from .._initial import Initial
-from .._model import Model, checked_model
-from .._observables import as_dataset, from_means
+from .. import _checks
+from .._measures import tally
+from .._measures.observables import as_dataset, from_means
+from .._model import initial as starts
+from .._model.initial import Initial
+from .._model.parameters import Model, checked_model
 from ._expectations import Expectations, with_truncation
 from ._states import StateSpace, Transitions, generator
 
@@ -90,7 +92,7 @@ def master_equation(
     """
     model = checked_model(model)
     times = _checks.sample_times(times, model.D)
-    start, space = _initial.profile(initial, model), StateSpace(model.N, max_adatoms)
+    start, space = starts.profile(initial, model), StateSpace(model.N, max_adatoms)
     what = f"the master equation on {space.size:,} states with N = {model.N:,}"
     width = 6 * (model.N + 3) + probabilities * len(times)
     _checks.fits_in_memory(what, 8 * space.size * width, "Lower max_adatoms")
@@ -117,12 +119,12 @@ def master_equation(
                 table, jumps, step = later, jumps - taken, min(1.1 * step, MAX_STEP)
         probability = table[:, :SHIFT].sum(axis=1)
         means.append(expectations.means(probability, table[:, :SHIFT]))
-        channels = [_tally.SHIFT, _tally.SHIFT_SQUARED, _tally.EVENTS]
+        channels = [tally.SHIFT, tally.SHIFT_SQUARED, tally.EVENTS]
         means[-1][channels] = table[:, [SHIFT, SHIFT_SQUARED, EVENTS]].sum(axis=0)
         edge.append(probability[space.adatoms == space.M].sum())
         if probabilities:
             kept.append(probability)
 
-    attrs = {**dataclasses.asdict(model), "initial": _initial.to_attribute(initial)}
+    attrs = {**dataclasses.asdict(model), "initial": starts.to_attribute(initial)}
     result = as_dataset(from_means(np.array(means), model), {"time": times}, model.N, attrs)
     return with_truncation(result, space, edge, kept if probabilities else None)

@@ -11,7 +11,8 @@ from unittest import mock
 
 import gillespy2
 import numpy as np
-from _workloads import Workload
+
+from _helpers.workloads import Workload
 
 
 def _network(workload: Workload) -> Any:

@@ -13,7 +13,7 @@ from gpukmc import Model
 
 @functools.cache
 def _build() -> tempfile.TemporaryDirectory[str]:
-    folder, source = tempfile.TemporaryDirectory(), Path(__file__).parent / "yardstick/scalar.c"
+    folder, source = tempfile.TemporaryDirectory(), Path(__file__).parents[1] / "yardstick/scalar.c"
     compiler = os.environ.get("CC", "cc")
     subprocess.run(
         [compiler, "-O3", "-march=native", source, "-lm", "-o", f"{folder.name}/scalar"], check=True

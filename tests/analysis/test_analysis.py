@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import xarray as xr
-from _agreement import disagreements, threshold
+from _helpers.agreement import disagreements, threshold
 from matplotlib import pyplot
 from scipy import stats
 

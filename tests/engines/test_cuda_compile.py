@@ -6,7 +6,7 @@ import kernel_report
 import pytest
 from support import need
 
-from gpukmc._cuda.source import source
+from gpukmc._engines.cuda.source import source
 
 
 @pytest.fixture(autouse=True)

@@ -13,9 +13,11 @@ import pytest
 from emulation import compiler, fake_cupy
 from support import ROOT, assert_same, need, python
 
-from gpukmc import BackendError, Fixed, Geometric, Model, _backends, _planning, load, simulate
-from gpukmc._cuda import engine as cuda
-from gpukmc._engine import Cancelled, Job, make_point
+from gpukmc import BackendError, Fixed, Geometric, Model, load, simulate
+from gpukmc._engines import backends
+from gpukmc._engines.contract import Cancelled, Job, make_point
+from gpukmc._engines.cuda import engine as cuda
+from gpukmc._running import planning
 
 MODEL = Model(20, 0.1, 0.05)
 
@@ -36,8 +38,8 @@ def mixed_jobs():
 
 
 def assert_equals_cpu(jobs):
-    found = _backends.gpu_engines("cuda", None)[0].run(jobs, threading.Event())
-    for one, other in zip(found, _backends.cpu_engine().run(jobs, threading.Event()), strict=True):
+    found = backends.gpu_engines("cuda", None)[0].run(jobs, threading.Event())
+    for one, other in zip(found, backends.cpu_engine().run(jobs, threading.Event()), strict=True):
         np.testing.assert_array_equal(one, other)
 
 
@@ -76,7 +78,7 @@ sys.modules["cupy"] = t.fake_cupy.make_cupy(machine)
 t.assert_equals_cpu(t.mixed_jobs()[-1:])
 """
     env = {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0"}
-    _backends.cpu_engine().run(mixed_jobs(), threading.Event())  # compiling there would be slow
+    backends.cpu_engine().run(mixed_jobs(), threading.Event())  # compiling there would be slow
     # The sanitizers end the process at the first fault, which must be the one that is planted.
     with pytest.raises(AssertionError, match=r"(?s)clean so far.*heap-buffer-overflow"):
         python(code, env)
@@ -96,7 +98,7 @@ def test_too_little_memory_is_explained(emulate):
 
 def test_launch_size_follows_the_device(emulate):
     machine = emulate(processors=3, threads=2048, order="forward")
-    engine = _backends.gpu_engines("cuda", None)[0]
+    engine = backends.gpu_engines("cuda", None)[0]
     engine.run_unchecked([mixed_jobs()[0]._replace(stop=5000)], threading.Event())
     assert machine.launches[0][2] == 3 * 65536 // (64 * 128)  # held by registers
 
@@ -115,7 +117,7 @@ def test_a_cancelled_run_stops_between_launches(emulate):
     machine.before_launch = lambda name: cancel.set()
     endless = Job(make_point(MODEL, np.array([1e15]), "empty", 1), 0, 1)
     with pytest.raises(Cancelled):
-        _backends.gpu_engines("cuda", None)[0].run_unchecked([endless], cancel)
+        backends.gpu_engines("cuda", None)[0].run_unchecked([endless], cancel)
     assert len(machine.launches) == 1
 
 
@@ -123,8 +125,8 @@ def test_devices_are_chosen_and_all_can_share_a_run(emulate, monkeypatch):
     machine, expected = emulate(devices=3), run(replicas=20_000, backend="cpu")
     assert_same(run(replicas=20_000, devices=2), expected)
     assert {device for _, device, *_ in machine.launches} == {2}
-    monkeypatch.setattr(_planning, "TASK_SECONDS", 1e-4)
-    monkeypatch.setattr(_planning, "SECONDS_PER_BYTE", 0)
+    monkeypatch.setattr(planning, "TASK_SECONDS", 1e-4)
+    monkeypatch.setattr(planning, "SECONDS_PER_BYTE", 0)
     assert_same(run(replicas=20_000, devices="all"), expected)
     assert {device for _, device, *_ in machine.launches} == {0, 1, 2}
     with pytest.raises(BackendError, match="only 0 to 2"):
@@ -138,7 +140,7 @@ def test_auto_takes_a_working_gpu(emulate):
 
 def test_without_a_gpu_auto_explains_and_cuda_fails(emulate, caplog, tmp_path):
     emulate(devices=0)
-    _backends._explain_once.cache_clear()
+    backends._explain_once.cache_clear()
     assert run().attrs["backend"] == "cpu"
     assert "cudaErrorNoDevice" in caplog.text
     with pytest.raises(BackendError, match=r"nvidia-smi.*backend=\"cpu\""):

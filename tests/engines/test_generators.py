@@ -8,11 +8,12 @@ import pytest
 import twin
 from support import run_job
 
-from gpukmc import Fixed, Model, _tally
-from gpukmc._cpu import engine as cpu
-from gpukmc._cpu import kernel, lanes
-from gpukmc._engine import Job, make_point
-from gpukmc._statistics import summarise
+from gpukmc import Fixed, Model
+from gpukmc._engines.contract import Job, make_point
+from gpukmc._engines.cpu import engine as cpu
+from gpukmc._engines.cpu import kernel, lanes
+from gpukmc._measures import tally
+from gpukmc._measures.statistics import summarise
 
 WORD = twin.WORD
 
@@ -107,7 +108,7 @@ def test_a_rate_of_1e_minus_10_fires_on_exactly_its_share_of_draws(engine, N):
             assert class_word == 0
             replica = high << 32 | low
             job = Job(point._replace(key=np.array([0, 0, *key], np.uint32)), replica, replica + 1)
-            outcomes.append(run_job(engine, job)[:, 0, _tally.COUNT + 2].sum())
+            outcomes.append(run_job(engine, job)[:, 0, tally.COUNT + 2].sum())
             assert outcomes[-1] == (extra / 2**64 < 1e-10)
     assert 0 < sum(outcomes) < len(outcomes)
 

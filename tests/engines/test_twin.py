@@ -11,8 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import run_job
 
-from gpukmc import Fixed, Geometric, Model, _probes
-from gpukmc._engine import Job, make_point
+from gpukmc import Fixed, Geometric, Model
+from gpukmc._engines import probes
+from gpukmc._engines.contract import Job, make_point
 
 # Either side of every border: of a 32-bit word, of the planes, and of each plane's range.
 SIZES = st.sampled_from([3, 4, 5, 32, 33, 34, 50, 64, 65, 66, 67, 130])
@@ -73,11 +74,11 @@ def test_engine_equals_twin_on_long_cases(engine, name):
     np.testing.assert_array_equal(run_job(engine, job_for(*LONG_CASES[name])), twins_sums(name))
 
 
-@pytest.mark.parametrize("name", _probes.CASES)
+@pytest.mark.parametrize("name", probes.CASES)
 def test_the_known_answers_are_the_twins(engine, name):
-    job = _probes.jobs()[name]
-    assert _probes.digest(twin.run(_probes.CASES[name][0], job)) == _probes.DIGESTS[name]
-    assert _probes.digest(run_job(engine, job)) == _probes.DIGESTS[name]
+    job = probes.jobs()[name]
+    assert probes.digest(twin.run(probes.CASES[name][0], job)) == probes.DIGESTS[name]
+    assert probes.digest(run_job(engine, job)) == probes.DIGESTS[name]
 
 
 @pytest.mark.parametrize(

@@ -5,16 +5,17 @@ Every run is seeded. A correct engine would fail each comparison for at most 1 s
 
 import functools
 
-import _yardstick
 import numpy as np
 import pytest
-from _agreement import DEGREES_OF_FREEDOM, disagreements, threshold
+from _helpers import yardstick
+from _helpers.agreement import DEGREES_OF_FREEDOM, disagreements, threshold
 from scipy import stats
 from support import EXACT_CASES, exact_case
 
-from gpukmc import Fixed, Geometric, Model, SteadyStateWarning, _events, simulate, theory
-from gpukmc._events import ATTACH_MINUS, ATTACH_PLUS, DEPOSIT, DETACH_MINUS, DETACH_PLUS
-from gpukmc._observables import OBSERVABLES
+from gpukmc import Fixed, Geometric, Model, SteadyStateWarning, simulate, theory
+from gpukmc._measures.observables import OBSERVABLES
+from gpukmc._model import events
+from gpukmc._model.events import ATTACH_MINUS, ATTACH_PLUS, DEPOSIT, DETACH_MINUS, DETACH_PLUS
 
 
 @pytest.mark.parametrize("case", EXACT_CASES)
@@ -58,27 +59,27 @@ def scaled(event):
 
 
 WRONG_RULES = {
-    **{f"rate of {name}": scaled(getattr(_events, name)) for name in
+    **{f"rate of {name}": scaled(getattr(events, name)) for name in
        ("ATTACH_PLUS", "ATTACH_MINUS", "DETACH_PLUS", "DETACH_MINUS", "DEPOSIT")},
     "a pile attaches": lambda rates, model, edge: (
-        {**rates, ATTACH_PLUS: model.phi_plus} if edge & _events.FIRST_PILED else rates
+        {**rates, ATTACH_PLUS: model.phi_plus} if edge & events.FIRST_PILED else rates
     ),
     "site 1 blocks detachment": lambda rates, model, edge: (
-        {**rates, DETACH_PLUS: 0, DETACH_MINUS: 0} if edge & _events.FIRST_OCCUPIED else rates
+        {**rates, DETACH_PLUS: 0, DETACH_MINUS: 0} if edge & events.FIRST_OCCUPIED else rates
     ),
     "a pile does not block the left": lambda rates, model, edge: (
         {**rates, ATTACH_MINUS: model.phi_minus} if edge == 7 else rates
     ),
-    "detachment lands on site 2": replaced(DETACH_PLUS, _events.GIVES),
-    "detachment lands too far left": replaced(DETACH_MINUS, DETACH_PLUS | _events.TO_RIGHT),
-    "deposits push the step": replaced(DEPOSIT, DETACH_PLUS | _events.TO_RIGHT),
+    "detachment lands on site 2": replaced(DETACH_PLUS, events.GIVES),
+    "detachment lands too far left": replaced(DETACH_MINUS, DETACH_PLUS | events.TO_RIGHT),
+    "deposits push the step": replaced(DEPOSIT, DETACH_PLUS | events.TO_RIGHT),
 }  # fmt: skip
 
 
 @pytest.mark.parametrize("rule", WRONG_RULES)
 def test_the_comparison_catches_a_wrong_rule(monkeypatch, rule):
-    right, wrong = _events.edge_rates, WRONG_RULES[rule]
-    monkeypatch.setattr(_events, "edge_rates", lambda *state: wrong(right(*state), *state))
+    right, wrong = events.edge_rates, WRONG_RULES[rule]
+    monkeypatch.setattr(events, "edge_rates", lambda *state: wrong(right(*state), *state))
     model, times, initial = exact_case(EXACT_CASES[1])
     result = simulate(model, times, 3e5, seed=1, initial=initial, backend="cpu")
     assert disagreements(result, EXACT_CASES[1]["expected"])
@@ -95,7 +96,7 @@ def test_the_comparison_catches_a_wrong_rule(monkeypatch, rule):
     ids=["N=1000", "N=16384", "filled", "run-away"],
 )
 def test_agrees_with_the_scalar_yardstick(model, end, replicas, fill):
-    other = _yardstick.run(model, end, 1, replicas, fill)
+    other = yardstick.run(model, end, 1, replicas, fill)
     initial = Fixed([fill] * (model.N - 1))
     ours = simulate(model, end, replicas, seed=1, initial=initial, backend="cpu").isel(time=0)
     edges = [0, 1, 2, -3, -2, -1]

@@ -6,7 +6,8 @@ import signal
 import pytest
 from support import assert_same
 
-from gpukmc import BackendError, Model, _cluster, _planning, load, simulate
+from gpukmc import BackendError, Model, load, simulate
+from gpukmc._running import cluster, planning
 
 distributed = pytest.importorskip("distributed")
 
@@ -26,9 +27,9 @@ def client():
 def test_losing_a_worker_changes_no_bit(client, monkeypatch, tmp_path):
     options = {**STUDY, "replicas": 1e5, "sweep": {"N": [20, 70], "F": [0, 0.1]}}
     expected, victim = simulate(**options), min(client.run(os.getpid).values())
-    monkeypatch.setattr(_planning, "TASK_SECONDS", 0.02)
-    monkeypatch.setattr(_planning, "SECONDS_PER_BYTE", 0)
-    real, in_flight = _cluster.Cluster.collect, []
+    monkeypatch.setattr(planning, "TASK_SECONDS", 0.02)
+    monkeypatch.setattr(planning, "SECONDS_PER_BYTE", 0)
+    real, in_flight = cluster.Cluster.collect, []
 
     def collect(self, future):
         in_flight.append(len(self._futures))
@@ -36,7 +37,7 @@ def test_losing_a_worker_changes_no_bit(client, monkeypatch, tmp_path):
             os.kill(victim, signal.SIGKILL)
         return real(self, future)
 
-    monkeypatch.setattr(_cluster.Cluster, "collect", collect)
+    monkeypatch.setattr(cluster.Cluster, "collect", collect)
     result = simulate(**options, client=client, store=tmp_path / "run.zarr")
     assert_same(result, expected)
     assert len(in_flight) > 12 and max(in_flight) <= 4
@@ -48,7 +49,7 @@ def test_the_command_line_and_its_errors(client, cli, monkeypatch):
     assert cli(*words.split(), "--scheduler", client.scheduler.address)[0] == 0
     assert_same(load("a.zarr"), simulate(**STUDY, replicas=900))
 
-    monkeypatch.setattr(_cluster, "__version__", "0.0.1")
+    monkeypatch.setattr(cluster, "__version__", "0.0.1")
     with pytest.raises(BackendError, match=r"install 0\.0\.1"):
         simulate(**STUDY, replicas=10, client=client)
     client.close()

@@ -12,11 +12,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import assert_same, python, start_python
 
-from gpukmc import Model, _planning, _tally, simulate
-from gpukmc._cpu import engine as cpu
-from gpukmc._cpu.simd import WIDTH
-from gpukmc._ledger import Ledger
-from gpukmc._statistics import summarise
+from gpukmc import Model, simulate
+from gpukmc._engines.cpu import engine as cpu
+from gpukmc._engines.cpu.simd import WIDTH
+from gpukmc._measures import tally
+from gpukmc._measures.statistics import summarise
+from gpukmc._running import planning
+from gpukmc._running.ledger import Ledger
 
 MODEL, TIMES = Model(20, 0.1, 0.05), [0.5, 3, 20]
 
@@ -27,8 +29,8 @@ def run(**options):
 
 
 def cut_finely(monkeypatch):
-    monkeypatch.setattr(_planning, "TASK_SECONDS", 1e-4)
-    monkeypatch.setattr(_planning, "SECONDS_PER_BYTE", 0)
+    monkeypatch.setattr(planning, "TASK_SECONDS", 1e-4)
+    monkeypatch.setattr(planning, "SECONDS_PER_BYTE", 0)
     monkeypatch.setattr(cpu, "ROUNDS_PER_SLICE", 7)
 
 
@@ -169,16 +171,16 @@ def test_the_ledger_holds_exactly_a_prefix(order):
 def test_the_square_of_a_far_travelled_step_does_not_overflow():
     import numba
 
-    from gpukmc._cpu.recording import record_step
+    from gpukmc._engines.cpu.recording import record_step
 
     sums, record = (
-        np.zeros(_tally.sums_shape(3, 2), np.int64),
+        np.zeros(tally.sums_shape(3, 2), np.int64),
         numba.njit(lambda *a: record_step(*a)),
     )
     shifts = [-(10**10) - 3_000_000, -(10**10) + 3_000_000]
     for batch, shift in enumerate(shifts):
         record((sums[batch], 0, sums.shape[-1]), 0, 0, shift)
-        limbs = sums[batch, 0, _tally.SHIFT_SQUARED :][:3].tolist()
+        limbs = sums[batch, 0, tally.SHIFT_SQUARED :][:3].tolist()
         assert sum(limb << 24 * i for i, limb in enumerate(limbs)) == shift**2
     variance = summarise(sums[:, :1], Model(3, 0))["step_variance"][0]
     assert variance == pytest.approx(np.var(shifts, ddof=1), rel=1e-8)

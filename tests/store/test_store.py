@@ -14,9 +14,10 @@ import pytest
 import xarray as xr
 from support import TESTS, assert_same, contents, python, start_python
 
-from gpukmc import Fixed, Geometric, Model, StoreError, _planning, _run, load, simulate
-from gpukmc._cpu.engine import CpuEngine
-from gpukmc._observables import OBSERVABLES
+from gpukmc import Fixed, Geometric, Model, StoreError, load, simulate
+from gpukmc._engines.cpu.engine import CpuEngine
+from gpukmc._measures.observables import OBSERVABLES
+from gpukmc._running import loop, planning
 from gpukmc._store import chunks, layout
 
 STUDY = {"model": Model(6, 0.2, 0.1), "times": [1, 4], "replicas": 500, "seed": 3, "backend": "cpu"}
@@ -128,8 +129,8 @@ def test_a_kill_at_any_step_of_any_write_loses_nothing(store, monkeypatch, earli
 def test_real_kills_at_random_moments_with_a_reader_and_a_rival(store):
     options = {"sweep": {"k": [0.2, 0.1, 0.3]}, "replicas": 1_500_000, "times": [1, 20]}
     code = (
-        "from test_store import run, _run, _planning\n"
-        "_run.SAVE_SECONDS, _run.SAVE_SHARE, _planning.TASK_SECONDS = 0, 1, 0.005\n"
+        "from test_store import run, loop, planning\n"
+        "loop.SAVE_SECONDS, loop.SAVE_SHARE, planning.TASK_SECONDS = 0, 1, 0.005\n"
         f"run(store={str(store)!r}, threads=2, **{options})"
     )
     expected, dice, done = run(**options), random.Random(1), 0
@@ -160,9 +161,9 @@ def test_real_kills_at_random_moments_with_a_reader_and_a_rival(store):
 
 
 def test_an_interrupt_saves_what_has_returned(store, monkeypatch, replicas_run):
-    monkeypatch.setattr(_planning, "TASK_SECONDS", 1e-5)
-    monkeypatch.setattr(_planning, "SECONDS_PER_BYTE", 0)
-    real = _run.Run._merge
+    monkeypatch.setattr(planning, "TASK_SECONDS", 1e-5)
+    monkeypatch.setattr(planning, "SECONDS_PER_BYTE", 0)
+    real = loop.Run._merge
 
     def interrupting(self, piece, sums):
         real(self, piece, sums)
@@ -170,7 +171,7 @@ def test_an_interrupt_saves_what_has_returned(store, monkeypatch, replicas_run):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_run.Run, "_merge", interrupting)
+        patch.setattr(loop.Run, "_merge", interrupting)
         run(store=store, threads=1, replicas=5000)
     done = assert_consistent(store).replicas_done
     assert 100 < done < 5000

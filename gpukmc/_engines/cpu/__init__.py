@@ -1,1 +1,1 @@
-"""The numba engine: replicas in lockstep across SIMD lanes."""
+"""The numba engine: replicas in lockstep across SIMD lanes. May import the contract, not cuda."""

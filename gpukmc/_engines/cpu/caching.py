@@ -17,7 +17,8 @@ log = logging.getLogger("gpukmc")
 def source_version() -> int:
     """Changes with any file that goes into the kernel. numba itself watches only one."""
     here = Path(__file__).parent
-    shared = [here.parent / f"{name}.py" for name in ("_engine", "_events", "_streams", "_tally")]
+    names = ("_engines/contract", "_model/events", "_study/streams", "_measures/tally")
+    shared = [here.parents[1] / f"{name}.py" for name in names]
     sources = [path for path in (*sorted(here.glob("*.py")), *shared) if path.exists()]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
     return int.from_bytes(digest[:7]) + WIDTH

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._engine import CPU_CAPACITY, Cancelled, Job
+from ..contract import CPU_CAPACITY, Cancelled, Job
 from . import kernel, lists, planes
 from .lanes import ALL_LANES, LANES, new_lanes, new_totals
 

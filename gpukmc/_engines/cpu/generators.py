@@ -1,10 +1,10 @@
-"""The generators and conversions that `_streams` specifies."""
+"""The generators and conversions that `_study.streams` specifies."""
 
 from typing import Any
 
 import numpy as np
 
-from .._streams import (
+from ..._study.streams import (
     LN_2,
     LOG_BIAS,
     LOG_COEFFICIENTS,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._events import (
+from ..._model.events import (
     AT_LAST,
     AT_OCCUPIED,
     AT_RANDOM,
@@ -17,7 +17,7 @@ from .._events import (
     TO_RIGHT,
     TOTAL_ROW,
 )
-from .._streams import REFINE_BELOW
+from ..._study.streams import REFINE_BELOW
 from .generators import exponential, xoshiro
 from .lanes import (
     CLOCK_HIGH,

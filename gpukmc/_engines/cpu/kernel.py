@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from .._engine import Point
-from .._events import NOTHING
-from .._tally import BATCHES
+from ..._measures.tally import BATCHES
+from ..._model.events import NOTHING
+from ..contract import Point
 from . import lists, planes
 from .caching import cached_kernel, source_version
 from .generators import exponential, philox, xoshiro

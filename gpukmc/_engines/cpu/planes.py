@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._events import FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
+from ..._model.events import FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
 from .generators import WORD
 from .gillespie import resolve, wrap_left
 from .lanes import (

@@ -7,7 +7,7 @@ for each batch and time, and a spare one that takes what is subtracted after the
 
 import numpy as np
 
-from .._tally import (
+from ..._measures.tally import (
     BY_CLASS,
     COUNT,
     COUNT_BINS,

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import byte_size
-from .._engine import Job
-from .._errors import BackendError
+from ..._checks import byte_size
+from ..._errors import BackendError
+from ..contract import Job
 from .source import BLOCK_THREADS, JOB_FIELDS, THREAD_BYTES, JobField
 
 MAX_COPIES = 8

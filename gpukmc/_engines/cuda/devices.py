@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-from .._errors import BackendError
+from ..._errors import BackendError
 from .engine import CudaEngine
 
 INSTALL = 'install the extra for your driver: pip install ".[cuda12]" or ".[cuda13]"'

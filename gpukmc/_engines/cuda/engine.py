@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _probes
-from .._engine import Cancelled, Job, gpu_capacity
-from .._errors import BackendError
+from ..._errors import BackendError
+from .. import probes
+from ..contract import Cancelled, Job, gpu_capacity
 from . import batching
 from .source import BLOCK_THREADS, OPTIONS, THREAD_BYTES, source
 
@@ -95,9 +95,9 @@ class CudaEngine:
         return self._modules[uses_planes].get_function(name)
 
     def _compare_with_cpu(self, uses_planes: bool, cancel: threading.Event) -> None:
-        from .._cpu.engine import CpuEngine
+        from ..cpu.engine import CpuEngine
 
-        jobs = [job for job in _probes.jobs().values() if job.point.uses_planes == uses_planes]
+        jobs = [job for job in probes.jobs().values() if job.point.uses_planes == uses_planes]
         pairs = zip(self.run_unchecked(jobs, cancel), CpuEngine().run(jobs, cancel), strict=True)
         if not all(np.array_equal(*pair) for pair in pairs):
             raise BackendError(

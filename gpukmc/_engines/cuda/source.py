@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _events, _streams, _tally
+from ..._measures import tally
+from ..._model import events
+from ..._study import streams
 
 # No fusing but what the source asks for, or the bits would differ from the CPU's.
 OPTIONS = ("--std=c++17", "--fmad=false")
@@ -49,7 +51,7 @@ def _declaration(name: str, value: Any) -> str:
 def _constants() -> str:
     values = {
         name: value
-        for module in (_events, _streams, _tally)
+        for module in (events, streams, tally)
         for name, value in vars(module).items()
         if name.isupper() and name not in _HOST_ONLY
     }

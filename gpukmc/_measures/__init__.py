@@ -1,0 +1,4 @@
+"""What is measured: the channels of the sums, each observable's formula, and the errors.
+
+May import _model.
+"""
