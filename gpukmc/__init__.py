@@ -7,13 +7,15 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from . import analysis, plots, theory
-    from ._errors import BackendError, SteadyStateWarning, StoreError
+    from ._errors import AccuracyWarning, BackendError, SteadyStateWarning, StoreError
     from ._model.initial import Fixed, Geometric
     from ._model.parameters import Model
     from ._running.simulate import simulate
+    from ._running.trajectories import trajectories
     from ._store.reader import load
 
 __all__ = [
+    "AccuracyWarning",
     "BackendError",
     "Fixed",
     "Geometric",
@@ -26,11 +28,13 @@ __all__ = [
     "plots",
     "simulate",
     "theory",
+    "trajectories",
 ]
 
 # Imported on first use, so that `gpukmc --help` need not wait for numba and xarray.
 _SUBMODULES = ("analysis", "plots", "theory")
 _HOMES = {
+    "AccuracyWarning": "_errors",
     "BackendError": "_errors",
     "Fixed": "_model.initial",
     "Geometric": "_model.initial",
@@ -39,6 +43,7 @@ _HOMES = {
     "StoreError": "_errors",
     "load": "_store.reader",
     "simulate": "_running.simulate",
+    "trajectories": "_running.trajectories",
 }
 
 

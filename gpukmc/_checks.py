@@ -3,8 +3,10 @@
 import difflib
 import math
 import numbers
+import os
 import reprlib
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -111,3 +113,29 @@ def byte_size(size: float) -> str:
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:.3g} TB"
+
+
+def names_among(what: str, given: Any, choices: Collection[str]) -> tuple[str, ...]:
+    """One name or several, each once, in the order of the choices."""
+    if isinstance(given, str):
+        given = [given]
+    if not isinstance(given, Iterable) or not (names := list(given)):
+        raise ValueError(f"{what} must name one or more of {', '.join(choices)}")
+    chosen = {one_of(f"name in {what}:", name, choices) for name in names}
+    return tuple(name for name in choices if name in chosen)
+
+
+def path(name: str, given: Any) -> Path:
+    """An absolute path, with ~ expanded."""
+    if not isinstance(given, str | os.PathLike):
+        raise TypeError(f"{name} must be a path, not a {type(given).__name__}")
+    text = os.fsdecode(given)
+    if not text or "://" in text or "\0" in text:
+        raise ValueError(f"{name} must be a path on a mounted file system, not {text!r}")
+    expanded = os.path.expanduser(text)  # noqa: PTH111  (Path.expanduser would raise)
+    if expanded.startswith("~") and not Path(Path(expanded).parts[0]).exists():
+        raise ValueError(
+            f"{name} {text!r} begins with ~ but names no user's home; write ~/{text[1:]} for "
+            f"your own, or ./{text} for that very name"
+        )
+    return Path(expanded).absolute()

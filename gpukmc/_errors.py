@@ -11,3 +11,7 @@ class BackendError(RuntimeError):
 
 class SteadyStateWarning(UserWarning):
     """The system is not in a steady state, or cannot reach one."""
+
+
+class AccuracyWarning(UserWarning):
+    """A number is less accurate than was asked for, or than it looks."""

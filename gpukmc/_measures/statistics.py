@@ -1,97 +1,212 @@
 """From integer sums to means and standard errors. Floats are made here and nowhere else.
 
 All arithmetic is element by element and in a fixed order, so a value does not depend on the
-other times or points that it is computed with.
+other times, points or observables that it is computed with.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.events import EDGE_STATES
-from .._model.parameters import Model
-from . import tally
-from .observables import from_means
+from .._model.conditions import Conditions
+from .._model.table import Models
+from . import intervals
+from .observables import OBSERVABLES, Means, lattice_axes, tally_for
+from .rarity import Grains, Window
+from .tally import COUNTED, TIMED, Channel, Tally
 
-NOT_COMPUTED = np.array(np.nan)
-SLAB_BYTES = 4_000_000  # sums converted at once; keeps the temporaries small
+SLAB_BYTES = 1_500_000  # sums converted at once; keeps the temporaries in cache
+
+# An error allows for this many episodes that no replica showed. For a Poisson count of any mean,
+# it then misses by three errors in at most 1.5% of runs.
+UNSEEN = 2.0
+
+# With few batches, errors are widened so that three of them span Student's 98%.
+_FEW_FREEDOMS = np.array([1.0, 2, 3, 4, 5, 6, 7])
+_WIDENING = np.array([31.82, 6.965, 4.541, 3.747, 3.365, 3.143, 3.0]) / 3
 
 
-class Batches(NamedTuple):
-    """One point's observables: over all replicas, and for each batch that has any."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Recipe:
+    """What all points of a study share: the conditions, and what is measured."""
 
-    sizes: np.ndarray
-    overall: dict[str, np.ndarray]
-    each: dict[str, np.ndarray]
+    conditions: Conditions
+    interval: bool
+    observables: tuple[str, ...]
 
-    def standard_error(self, each: np.ndarray, overall: np.ndarray) -> np.ndarray:
-        """Of a mean over replicas, from the scatter of its batch means. NaN for one replica."""
-        if len(self.sizes) < 2:
-            return np.full(np.shape(overall), np.nan)
-        total = np.zeros(np.shape(overall))
+    @property
+    def tally(self) -> Tally:
+        return tally_for(self.observables, self.interval, self.conditions.stop_at is not None)
+
+
+def over_batches(values: np.ndarray) -> np.ndarray:
+    """The sum over the first axis, whose length is a power of 2, in one order for any shape."""
+    while len(values) > 1:
+        values = values[: len(values) // 2] + values[len(values) // 2 :]
+    return np.asarray(values[0])
+
+
+def along(values: Any, like: np.ndarray, leading: int = 0) -> np.ndarray:
+    """`values`, with axes added at the end to match `like` less its leading ones."""
+    return np.reshape(values, np.shape(values) + (1,) * (like.ndim - leading - np.ndim(values)))
+
+
+class Estimate(NamedTuple):
+    mean: np.ndarray
+    nudges: np.ndarray  # for each batch; their squares add up to the mean's variance
+
+    def error(self, grain: Any = 0.0) -> np.ndarray:
+        """The scatter of the batches, and an allowance for episodes that none of them showed.
+
+        Where a few large episodes skew the batches, the third moment over the second is their size.
+        """
         with np.errstate(over="ignore", invalid="ignore"):
-            for size, means in zip(self.sizes.tolist(), each, strict=True):  # one fits in cache
-                square = means - overall
-                square *= square
-                square *= size
-                total += square
-        return np.sqrt(total / ((len(self.sizes) - 1) * self.sizes.sum()))
+            powers = self.nudges * self.nudges
+            variance = over_batches(powers)
+            powers *= self.nudges
+            skew = np.abs(over_batches(powers)) / np.where(variance > 0, variance, 1.0)
+            grain = np.maximum(grain, np.where(np.isfinite(skew), skew, 0.0))
+            return np.sqrt(variance + UNSEEN * grain * grain)
 
-    def summary(self, reduce: Callable[..., np.ndarray] | None = None) -> dict[str, np.ndarray]:
-        """Each observable and its error; `reduce(values, axis)` may first collapse the times."""
-        overall, each = self.overall, self.each
-        if reduce:
-            overall = {name: reduce(means, 0) for name, means in overall.items()}
-            each = {name: reduce(means, 1) for name, means in each.items()}
-        # Side by side in one table, since a sweep pays for every call at every point.
-        ends = np.cumsum([np.size(means) for means in overall.values()]).tolist()
-        columns = dict(zip(overall, map(slice, [0, *ends], ends), strict=False))
-        table = np.empty((len(self.sizes), ends[-1]))
-        for name, part in columns.items():
-            table[:, part].reshape(each[name].shape)[...] = each[name]
-        errors = self.standard_error(table, np.concatenate(list(overall.values()), axis=None))
-        values = {}
-        for name, means in overall.items():
-            values[name], values[f"{name}_se"] = means, errors[columns[name]].reshape(means.shape)
+
+class _Weights:
+    """The denominator of a mean, batch by batch."""
+
+    def __init__(self, each: np.ndarray) -> None:
+        self.each, total = each, over_batches(each)
+        self.total = np.where(total > 0, total, np.nan)
+        shares = each / self.total
+        concentration = over_batches(shares * shares)
+        rest = np.where(concentration < 1, 1 - concentration, np.nan)
+        widening = np.interp(np.rint(rest / concentration), _FEW_FREEDOMS, _WIDENING)
+        self.scale = widening / (np.sqrt(rest) * self.total)
+
+    def estimates(self, sums: np.ndarray) -> np.ndarray:
+        """The mean, and then that mean nudged by each batch."""
+        result = np.empty((1 + len(sums), *sums.shape[1:]))
+        mean, nudged = result[:1], result[1:]
+        nudged[...] = sums
+        mean[0] = over_batches(nudged) / along(self.total, sums, 1)
+        nudged -= mean * along(self.each, sums)
+        nudged *= along(self.scale, sums, 1)
+        nudged += mean
+        return result
+
+
+class Batches:
+    """The sums of some points of one N, over (batch, point, time, channel).
+
+    `spans` holds the beginning and end of each sample, over (point, time, 2).
+    """
+
+    def __init__(
+        self,
+        sums: np.ndarray,
+        tally: Tally,
+        models: Models,
+        spans: np.ndarray,
+        conditions: Conditions,
+    ) -> None:
+        self._sums, self._tally, self._N = sums, tally, int(models.N[0])
+        self.m, self.times, self._conditions = models[:, None], spans[..., 1], conditions
+        self.lengths = intervals.lengths(spans, self.m.D) if tally.interval else None
+        self.probes = None if self.lengths is None else intervals.probes(self.lengths, self._N)
+        self._running = _Weights(self._read(Channel.RUNNING).astype(np.float64))
+        self.started = over_batches(tally.started(sums))
+        running = self._running.total
+        bessel = running / np.maximum(running - 1, 1)
+        self._means = Means(self._estimates, self.m, self.lengths, bessel)
+
+    def _read(self, channel: Channel) -> Any:
+        return self._tally.read(self._sums, channel, self._N)
+
+    def _cut(self, channel: Channel) -> Any:
+        return self._read(channel) if channel in self._tally.channels else 0.0
+
+    @functools.cached_property
+    def _probed(self) -> _Weights:
+        return _Weights(self._running.each * self.probes + self._cut(Channel.CUT_PROBES))
+
+    @functools.cached_property
+    def _timed(self) -> _Weights:
+        """In ticks."""
+        return _Weights(self._probed.each * 2.0**intervals.TICK_BITS + self._cut(Channel.CUT_TICKS))
+
+    def _estimates(self, channel: Channel) -> np.ndarray:
+        sums = self._read(channel)
+        if channel == Channel.RUNNING:
+            return _Weights(self._tally.started(self._sums).astype(np.float64)).estimates(sums)
+        if self.probes is None or channel < Channel.FIRST_OCCUPIED:
+            return self._running.estimates(sums)
+        if channel in COUNTED:
+            return self._timed.estimates(sums) * (self.probes * 2.0**intervals.TICK_BITS)
+        return (self._timed if channel in TIMED else self._probed).estimates(sums)
+
+    def estimate(self, name: str) -> Estimate:
+        with np.errstate(all="ignore"):
+            values = OBSERVABLES[name].formula(self._means)
+            return Estimate(values[0], values[1:] - values[0])
+
+    def replicas(self, name: str) -> np.ndarray:
+        """How many replicas an observable is a mean over, at each time."""
+        if name == "survival":
+            return self.started
+        if self.probes is None or OBSERVABLES[name].at_instant:
+            return self._running.total
+        return np.asarray(self._timed.total / (self.probes * 2.0**intervals.TICK_BITS))
+
+    def grains(self, window: Window) -> Grains:
+        return Grains(self.m, self._conditions, window, self.started.max(axis=1, keepdims=True))
+
+    def summary(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """Each observable and its error, over (point, time) and its own dimensions."""
+        if self.lengths is None or self.probes is None:
+            window = Window.of_instants(self.times)
+        else:
+            window = Window.of_intervals(self.times, self.lengths, 1 / self.probes)
+        grains, values = self.grains(window), {}
+        for name in names:
+            estimate, grain = self.estimate(name), OBSERVABLES[name].grain(grains, self.lengths)
+            values[name] = estimate.mean
+            values[f"{name}_se"] = estimate.error(grain / along(self.replicas(name), estimate.mean))
         return values
 
 
-def batch_sizes(sums: np.ndarray) -> np.ndarray:
-    return sums[:, 0, tally.EDGE : tally.EDGE + EDGE_STATES].sum(axis=-1)
+def blank(names: Sequence[str], leading: tuple[int, ...], N: int) -> dict[str, np.ndarray]:
+    """Each observable and its error, as NaN."""
+    axes = lattice_axes(N)
+    return {
+        key: np.full(leading + tuple(len(axes[dim]) for dim in OBSERVABLES[name].dims), np.nan)
+        for name in names
+        for key in (name, f"{name}_se")
+    }
 
 
-def replicas_in(sums: np.ndarray) -> int:
-    return int(batch_sizes(sums).sum())
-
-
-def batches(sums: np.ndarray, model: Model) -> Batches:
-    """`sums` holds replicas 0 .. n-1, n >= 1, so any empty batches come last."""
-    sizes = batch_sizes(sums)
-    sizes = sizes[sizes > 0]
-    replicas = int(sizes.sum())
-    means = sums.sum(axis=0) / replicas
-    overall = from_means(means, model)
-    batch_means = sums[: len(sizes)] / sizes[:, None, None].astype(float)
-    each = from_means(batch_means, model, means[:, tally.SHIFT])
-    for values in (overall, each):
-        values["step_variance"] *= replicas / max(replicas - 1, 1)  # Bessel's correction
-    return Batches(sizes, overall, each)
-
-
-def summarise(sums: np.ndarray, model: Model) -> dict[str, np.ndarray]:
-    """Every observable and its standard error, at every time."""
-    step = max(1, SLAB_BYTES // sums[:, 0].nbytes)
-    slabs = [batches(sums[:, i : i + step], model).summary() for i in range(0, sums.shape[1], step)]
-    if len(slabs) == 1:
-        return slabs[0]
-    return {name: np.concatenate([slab[name] for slab in slabs]) for name in slabs[0]}
-
-
-def place(values: np.ndarray, into: np.ndarray, index: tuple[int, ...]) -> None:
-    """Set one point of an array. A terrace shorter than the longest is padded with NaN."""
-    if values.shape == into.shape[len(index) :]:
-        into[index] = values
-    else:
-        into[index] = np.nan
-        into[index + tuple(slice(size) for size in values.shape)] = values
+def summarise(
+    sums: Sequence[np.ndarray],
+    models: Models,
+    spans: np.ndarray,
+    recipe: Recipe,
+    longest: int,
+    names: Sequence[str] | None = None,
+) -> dict[str, np.ndarray]:
+    """Observables and errors of many points. Terraces below `longest` are padded with NaN."""
+    names, samples = recipe.observables if names is None else names, spans.shape[1]
+    found, tally = blank(names, (len(sums), samples), longest), recipe.tally
+    for N in np.unique(models.N).tolist():
+        alike, width = np.flatnonzero(models.N == N), tally.width(N)
+        times_at_once = max(1, SLAB_BYTES // tally.size(N, 1))
+        points_at_once = max(1, times_at_once // samples)
+        for first in range(0, len(alike), points_at_once):
+            rows = alike[first : first + points_at_once]
+            for begin in range(0, samples, times_at_once):
+                part = slice(begin, begin + times_at_once)
+                slab = np.stack([sums[row][:, part, :width] for row in rows], axis=1)
+                batches = Batches(slab, tally, models[rows], spans[rows, part], recipe.conditions)
+                for name, values in batches.summary(names).items():
+                    place: Any = (rows, part, *map(slice, values.shape[2:]))
+                    found[name][place] = values
+    return found

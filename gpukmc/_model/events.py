@@ -5,7 +5,7 @@ terrace sites. The engines therefore keep a ring of N-1 *cells* that never shift
 `first`: the cell that is site 1. The cell before it, `last`, is site N-1.
 
 An event picks a cell, may take an adatom from it, and may give one to it or to a neighbour. The
-step moves by the number of adatoms that the terrace loses, deposition apart.
+step moves by the number of adatoms that the terrace loses, deposition and desorption apart.
 """
 
 import numpy as np
@@ -26,15 +26,19 @@ TAKES = 8
 GIVES = 16
 TO_LEFT = 32
 TO_RIGHT = 64
+ON_MINUS = 128  # it counts toward flux_minus
 
 NOTHING = 0
 HOP_LEFT = AT_OCCUPIED | TAKES | GIVES | TO_LEFT
 HOP_RIGHT = AT_OCCUPIED | TAKES | GIVES | TO_RIGHT | AT_LAST
 ATTACH_PLUS = TAKES
-ATTACH_MINUS = TAKES | AT_LAST
+ATTACH_MINUS = TAKES | AT_LAST | ON_MINUS
 DETACH_PLUS = GIVES | AT_LAST
-DETACH_MINUS = GIVES | AT_LAST | TO_LEFT
+DETACH_MINUS = GIVES | AT_LAST | TO_LEFT | ON_MINUS
 DEPOSIT = GIVES | AT_RANDOM
+CROSS_RIGHT = TAKES | GIVES | AT_LAST | TO_RIGHT
+CROSS_LEFT = TAKES | GIVES | TO_LEFT
+DESORB = AT_OCCUPIED | TAKES
 
 # Rows of the rate table. A column is an edge state.
 TOTAL_ROW = 0
@@ -49,7 +53,7 @@ SMALLEST_RATE = 2.0**-90
 
 
 def edge_rates(model: Model, edge: int) -> dict[int, float]:
-    """Rates, in units of D, of the events other than hops that an edge state allows."""
+    """Rates, in units of D, of the events other than those of cells that an edge state allows."""
     rates = {DEPOSIT: model.epsilon}
     if not edge & LAST_OCCUPIED:
         rates[DETACH_PLUS] = model.k * model.phi_plus
@@ -58,19 +62,35 @@ def edge_rates(model: Model, edge: int) -> dict[int, float]:
         rates[ATTACH_PLUS] = model.phi_plus
     if edge & LAST_OCCUPIED and not edge & FIRST_OCCUPIED:
         rates[ATTACH_MINUS] = model.phi_minus
+    if edge & LAST_OCCUPIED:
+        rates[CROSS_RIGHT] = model.permeability * (1 + model.drift)
+    if edge & FIRST_OCCUPIED:
+        rates[CROSS_LEFT] = model.permeability * (1 - model.drift)
     return rates
 
 
-def rate_table(model: Model) -> np.ndarray:
+def cell_rates(model: Model) -> list[tuple[int, float]]:
+    """The events that each occupied cell offers, with their rates in units of D, rarest first."""
+    rates = {
+        DESORB: model.desorption / model.D,
+        HOP_LEFT: 1 - model.drift,
+        HOP_RIGHT: 1 + model.drift,
+    }
+    return sorted(rates.items(), key=lambda item: item[1])
+
+
+def rate_table(model: Model, with_deposits: bool = True) -> np.ndarray:
     """For each edge state: the total rate, the cumulative thresholds and the events between them.
 
     Events go from rare to common, so that every threshold keeps its relative precision in
     float32. The result holds bit patterns: floats in the rate rows, four event bytes in the last.
+    Four are enough: where adatoms cross the step, deposition is a class of its own.
     """
     table = np.full((TABLE_ROWS, EDGE_STATES), np.inf, np.float32)
     bits = table.view(np.uint32)
     for edge in range(EDGE_STATES):
-        ranked = sorted(edge_rates(model, edge).items(), key=lambda item: item[1])
+        rates = edge_rates(model, edge) | ({} if with_deposits else {DEPOSIT: 0.0})
+        ranked = sorted(rates.items(), key=lambda item: item[1])
         total, choices = 0.0, NOTHING
         for place, (event, rate) in enumerate(item for item in ranked if item[1] >= SMALLEST_RATE):
             if place:

@@ -8,6 +8,8 @@ from .. import _checks
 
 MAX_SITES = 65_536
 MAX_RATE = 1e12  # in units of D
+RATES = ("F", "desorption")  # the fields that are measured against D
+EXTENSIONS = ("desorption", "drift", "permeability")  # beyond the paper; 0 is off
 BOLTZMANN = 1.380649e-23 / 1.602176634e-19  # eV/K, exact in the SI
 
 
@@ -23,6 +25,9 @@ class Model:
         phi_plus: Attachment factor on the lower terrace, right of the step.
         phi_minus: Attachment factor on the upper terrace, left of the step.
         a: Lattice spacing.
+        desorption: Rate at which an adatom leaves each occupied site.
+        drift: Bias b, -1 to 1: hops go right at D (1 + b) and left at D (1 - b).
+        permeability: Factor p on the rate of a hop across the step.
     """
 
     N: int
@@ -32,6 +37,9 @@ class Model:
     phi_plus: float = 1.0
     phi_minus: float = 1.0
     a: float = 1.0
+    desorption: float = 0.0
+    drift: float = 0.0
+    permeability: float = 0.0
 
     def __post_init__(self) -> None:
         checked = {
@@ -42,13 +50,17 @@ class Model:
             "phi_plus": _checks.real("phi_plus", self.phi_plus, 0, MAX_RATE),
             "phi_minus": _checks.real("phi_minus", self.phi_minus, 0, MAX_RATE),
             "a": _checks.real("a", self.a, 1e-30, 1e30),
+            "desorption": _checks.real("desorption", self.desorption, 0),
+            "drift": _checks.real("drift", self.drift, -1, 1),
+            "permeability": _checks.real("permeability", self.permeability, 0, MAX_RATE),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if self.k >= 1:
             raise ValueError(f"k must be below 1, not {self.k}")
-        if self.epsilon > MAX_RATE:
-            raise ValueError(f"F / D must be at most {MAX_RATE:g}, not {self.epsilon:g}")
+        for name in RATES:
+            if (ratio := checked[name] / self.D) > MAX_RATE:
+                raise ValueError(f"{name} / D must be at most {MAX_RATE:g}, not {ratio:g}")
 
     @property
     def epsilon(self) -> float:
@@ -73,11 +85,17 @@ class Model:
         attempt_frequency: float = 1e13,
         F: float = 0.0,
         a: float = 1.0,
+        E_desorption: float | None = None,
+        E_drift: float = 0.0,
+        E_permeability: float | None = None,
     ) -> Self:
         """Make a model from energies in eV and a temperature in kelvin.
 
         With B(E) = exp(-E / (k_B T)): D = attempt_frequency B(E_hop), k = B(E_bond),
         phi_plus = B(E_plus) and phi_minus = B(E_minus), the Ehrlich-Schwoebel factor.
+        If given, desorption = attempt_frequency B(E_desorption) and permeability =
+        B(E_permeability). `E_drift` is the work that a force does over one hop to the right, so
+        drift = tanh(E_drift / (2 k_B T)).
         """
         thermal = BOLTZMANN * _checks.real("temperature", temperature, 1e-3)
 
@@ -90,9 +108,13 @@ class Model:
             raise ValueError(f"E_bond must be above 0, not {E_bond}")
         D = _checks.real("attempt_frequency", attempt_frequency, 1e-50) * factor("E_hop", E_hop, 0)
         _checks.real("attempt_frequency * exp(-E_hop / (k_B temperature))", D, 1e-50, 1e50)
-        return cls(
-            N, k, F, D, factor("E_plus", E_plus, lowest), factor("E_minus", E_minus, lowest), a
-        )
+        phi = factor("E_plus", E_plus, lowest), factor("E_minus", E_minus, lowest)
+        more = {"drift": math.tanh(_checks.real("E_drift", E_drift) / (2 * thermal))}
+        if E_desorption is not None:
+            more["desorption"] = attempt_frequency * factor("E_desorption", E_desorption, 0)
+        if E_permeability is not None:
+            more["permeability"] = factor("E_permeability", E_permeability, lowest)
+        return cls(N, k, F, D, *phi, a, **more)
 
 
 Model.__module__ = "gpukmc"  # so that pickles outlive any move of this file
@@ -104,3 +126,13 @@ def checked_model(model: Any) -> Model:
     if not isinstance(model, Model):
         raise TypeError(f"model must be a gpukmc.Model, not a {type(model).__name__}")
     return model
+
+
+def refuse_extensions(model: Any, function: str, names: tuple[str, ...] = EXTENSIONS) -> Model:
+    """For theory that knows the paper's model alone."""
+    for name in (name for name in names if getattr(checked_model(model), name)):
+        raise ValueError(
+            f"{function} does not hold with {name} = {getattr(model, name):g}; set {name} to 0, "
+            "or use theory.steady_state"
+        )
+    return checked_model(model)

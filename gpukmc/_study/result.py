@@ -1,60 +1,87 @@
-"""The Dataset that a run gives: its variables and attributes."""
+"""The Dataset that a run gives: its variables, coordinates and attributes."""
 
+import json
 import math
 from collections.abc import Mapping
 from importlib import metadata
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from .._measures import tally
-from .._measures.observables import (
-    ERRORS,
-    OBSERVABLES,
-    Quantity,
-    as_dataset,
-    lattice_axes,
-    variable,
-)
-from .._model import initial as starts
-from .._model.parameters import FIELDS, Model
+from .._measures import labels
+from .._measures.intervals import SAMPLINGS
+from .._measures.labels import QUANTITIES, Quantity
+from .._measures.observables import lattice_axes
 from .._version import FORMAT_VERSION, STREAM_VERSION, __version__
+from . import seeds
 from .study import Study
 
 SUMS = "batch_sums"
 DONE = "replicas_done"
-DERIVED = OBSERVABLES | ERRORS
-SUMS_QUANTITY = Quantity("integer sums over each batch", "1", ("batch", "time", "channel"))
+CONVERGED = "converged"
 DONE_QUANTITY = Quantity("replicas in the means")
+CONVERGED_QUANTITY = Quantity("whether the point has reached the precision")
 
 
-def point_shapes(study: Study) -> dict[str, tuple[int, ...]]:
-    """The shape of each derived variable at one point."""
-    axes = lattice_axes(study.longest)
-    return {
-        name: (len(study.times), *(len(axes[dim]) for dim in quantity.dims))
-        for name, quantity in DERIVED.items()
-    }
+class Array(NamedTuple):
+    """A variable, less the sweep's dimensions, which come first."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: str
+    attrs: dict[str, str]
+
+
+def time_dim(study: Study) -> str:
+    return "sample" if study.own_times else "time"
+
+
+def derived_arrays(study: Study) -> dict[str, Array]:
+    """The observables and their errors."""
+    axes, found = lattice_axes(study.longest), {}
+    for name in labels.with_errors(study.recipe.observables):
+        dims = QUANTITIES[name].dims
+        shape = (study.samples, *(len(axes[dim]) for dim in dims))
+        attrs = labels.attributes_of(name, study.recipe.interval)
+        found[name] = Array((time_dim(study), *dims), shape, "<f8", attrs)
+    return found
+
+
+def arrays(study: Study) -> dict[str, Array]:
+    """Every variable."""
+    about = Quantity("integer sums over each batch").attrs
+    about["channels"] = study.recipe.tally.attribute
+    found = derived_arrays(study)
+    found[DONE] = Array((), (), "<i8", DONE_QUANTITY.attrs)
+    if study.precision:
+        found[CONVERGED] = Array((), (), "|b1", CONVERGED_QUANTITY.attrs)
+    found[SUMS] = Array(("batch", time_dim(study), "channel"), study.sums_shape, "<i8", about)
+    return found
 
 
 def derived_bytes(study: Study) -> int:
     """Of all means and errors at one point."""
-    return 8 * sum(math.prod(shape) for shape in point_shapes(study).values())
+    return 8 * sum(math.prod(array.shape) for array in derived_arrays(study).values())
 
 
-def sums_shape(study: Study) -> tuple[int, int, int]:
-    return tally.sums_shape(study.longest, len(study.times))
+def coordinates(study: Study) -> dict[str, xr.Variable]:
+    grid = study.grid
+    found = labels.axes(grid.axes)
+    for name, values in grid.fields.items():
+        if values.ndim and name not in grid.axes:
+            found[name] = labels.coordinate(
+                name, np.broadcast_to(values, study.shape).copy(), grid.axes
+            )
+    dims = [*grid.axes, "sample"] if study.own_times else ["time"]
+    found |= labels.time_coordinates(study.times.copy(), study.recipe.interval, dims)
+    if study.own_times:
+        found |= labels.axes({"sample": np.arange(study.samples)})
+    return found | labels.axes(lattice_axes(study.longest, study.recipe.observables))
 
 
-def attributes(study: Study, backend: str) -> dict[str, Any]:
-    """Parameters and provenance. Swept parameters are coordinates instead."""
+def provenance() -> dict[str, Any]:
     return {
-        **study.fixed_fields,
-        "initial": starts.to_attribute(study.initial),
-        "replicas": study.replicas,
-        "seed": study.seed,
-        "backend": backend,
         "gpukmc_version": __version__,
         "numba_version": metadata.version("numba"),
         "numpy_version": np.__version__,
@@ -63,29 +90,30 @@ def attributes(study: Study, backend: str) -> dict[str, Any]:
     }
 
 
-def assemble(
-    study: Study, derived: Mapping[str, Any], done: Any, sums: Any, attrs: Mapping[str, Any]
-) -> xr.Dataset:
-    result = as_dataset(derived, {**study.sweep, "time": study.times}, study.longest, attrs)
-    result[DONE] = variable(study.sweep, done, DONE_QUANTITY)
-    result[SUMS] = variable((*study.sweep, *SUMS_QUANTITY.dims), sums, SUMS_QUANTITY)
-    return result
+def attributes(study: Study, backend: str, made_by: Mapping[str, Any]) -> dict[str, Any]:
+    """Parameters and provenance, in forms that netCDF holds. Swept parameters are coordinates."""
+    assert study.seed is not None
+    return {
+        **study.fixed_fields,
+        **study.recipe.conditions.attributes(),
+        "sampling": SAMPLINGS[study.recipe.interval],
+        "replicas": study.replicas
+        if study.replicas <= seeds.LARGEST_PLAIN
+        else float(study.replicas),
+        **({"precision": json.dumps(study.precision)} if study.precision else {}),
+        "seed": seeds.as_attribute(study.seed),
+        "backend": backend,
+        **made_by,
+    }
 
 
-def sweep_dims(result: xr.Dataset) -> list[str]:
-    """The swept fields that are still dimensions, in order."""
-    return [str(dim) for dim in result["flux_plus"].dims if dim in FIELDS]
-
-
-def parameter(result: xr.Dataset, name: str) -> Any:
-    """A field of the model: a coordinate if it was swept, else an attribute."""
-    if name in result.coords:
-        return result[name]
-    if name in result.attrs:
-        return result.attrs[name]
-    raise ValueError(f"the result has lost its parameter {name}; select points without drop=True")
-
-
-def model_of(point: xr.Dataset) -> Model:
-    """The model of a result at one point."""
-    return Model(**{name: parameter(point, name) for name in FIELDS})
+def assemble(study: Study, data: Mapping[str, Any], attrs: Mapping[str, Any]) -> xr.Dataset:
+    variables = {
+        name: labels.variable((*study.grid.axes, *array.dims), data[name], array.attrs)
+        for name, array in arrays(study).items()
+    }
+    # Classic netCDF has no 64-bit integers.
+    variables[SUMS].encoding["dtype"] = np.dtype(np.float64)
+    if data[DONE].max() > seeds.LARGEST_PLAIN:
+        variables[DONE].encoding["dtype"] = np.dtype(np.float64)
+    return labels.dataset(variables, coordinates(study), attrs)

@@ -21,24 +21,35 @@ Each event draws three words, or four.
 
 Occupied cells are ranked by cell index up to PLANE_CELLS cells. On longer terraces they are
 ranked by place in a list: a cell joins at the end, and the last entry replaces one that empties.
+
+Beyond the paper's model, and only where it is in use:
+
+- The hash also covers desorption / D, drift, permeability and the schedule. `stop_at` changes no
+  draw.
+- With a schedule or permeability, deposition leaves the edge events and lies downward from 0 beside
+  the class of the occupied cells, the rarer of the two first.
+- With drift or desorption one more word, extended as in 4, is a point on a second circle. It
+  decides what the occupied cell does: the rarest choice lies upward from 0, the next downward.
+- A wait that would pass a switch of the schedule ends there, and its event is dropped.
+
+The offset of a replica's probes is the top of the first word that Philox gives for its number
+with the bit PROBE_STREAM of the high word set.
 """
 
 import hashlib
-import secrets
 import struct
 
 import numpy as np
 
 from .._model.initial import Profile
-from .._model.parameters import Model
+from .._model.parameters import EXTENSIONS, Model
 from .._version import STREAM_VERSION
-
-MAX_SEED = 2**128 - 1
 
 PHILOX_ROUNDS = 10
 PHILOX_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 PHILOX_INCREMENTS = (0x9E3779B9, 0xBB67AE85)
 
+PROBE_STREAM = 2**31
 REFINE_BELOW = 2**20
 PLANE_CELLS = 64
 
@@ -61,14 +72,15 @@ LN_2 = 0.6931471805599453
 LOG_BIAS = 0x3FB504F2 + (31 << 23)
 
 
-def draw_seed() -> int:
-    return secrets.randbits(63)  # fits the int64 of any file format
-
-
-def point_key(seed: int, model: Model, start: Profile) -> np.ndarray:
+def point_key(seed: int, model: Model, start: Profile, schedule: np.ndarray | None) -> np.ndarray:
+    """`schedule` holds D t and the factor for each piece."""
     rates = (model.k, model.epsilon, model.phi_plus, model.phi_minus)
     digest = hashlib.blake2b(digest_size=16)
     digest.update(struct.pack("<qq4d", STREAM_VERSION, model.N, *rates))
     digest.update(seed.to_bytes(16, "little"))
     digest.update(start.fixed.astype("<i8").tobytes() + start.mean.astype("<f8").tobytes())
+    if schedule is not None or any(getattr(model, name) for name in EXTENSIONS):
+        more = model.desorption / model.D, model.drift, model.permeability
+        digest.update(struct.pack("<3d", *more))
+        digest.update(b"" if schedule is None else schedule.astype("<f8").tobytes())
     return np.frombuffer(digest.digest(), "<u4").astype(np.uint32)

@@ -1,137 +1,181 @@
 """A study: everything that decides the numbers, checked before any work."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _checks
-from .._measures import tally
+from .._measures import intervals, statistics
+from .._measures.observables import OBSERVABLES, available
+from .._measures.statistics import Recipe
 from .._model import initial as starts
-from .._model.initial import Initial
-from .._model.parameters import FIELDS, Model, checked_model
-from .streams import MAX_SEED
+from .._model.conditions import Conditions
+from .._model.table import Models
+from .grid import Grid, make_grid, times_at_points
+from .precision import Precision, checked_precision
+from .seeds import checked_seed
 
 MAX_REPLICAS = 10**12
-MAX_POINTS = 1_000_000
-MAX_AXIS = 100_000
 MAX_POINT_BYTES = 2 * 10**9  # one point's sums are one chunk, and Blosc stops at 2^31
+MAX_SUM = 1e18
 
-Index = tuple[int, ...]
+
+class Part(NamedTuple):
+    """Some points of a study: all that a worker needs to run and to summarise them."""
+
+    models: Models
+    times: np.ndarray  # (point, sample)
+    recipe: Recipe
+    seed: int
+    longest: int
+
+    def pick(self, rows: Any) -> "Part":
+        return self._replace(models=self.models[rows], times=self.times[rows])
+
+    def summarise(
+        self, sums: Sequence[np.ndarray], names: Sequence[str] | None = None, last: bool = False
+    ) -> dict[str, np.ndarray]:
+        """Each observable and its error, at every time or at the last alone."""
+        spans = intervals.bounds(self.times)
+        if last:
+            sums, spans = [one[:, -1:] for one in sums], spans[:, -1:]
+        return statistics.summarise(sums, self.models, spans, self.recipe, self.longest, names)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Study:
-    model: Model  # the first point
-    times: np.ndarray
-    sweep: dict[str, np.ndarray]
-    initial: Initial
+    """Points are numbered by *rows*, in C order over the grid."""
+
+    grid: Grid
+    times: np.ndarray  # with own_times, over the grid and then the samples
+    own_times: bool
+    recipe: Recipe
     replicas: int
-    seed: int | None  # None until it is drawn, or read from the store
+    seed: int | None  # None until it is drawn, or read from a store
+    precision: Precision | None = None
 
     @property
-    def shape(self) -> Index:
-        return tuple(len(values) for values in self.sweep.values())
+    def shape(self) -> tuple[int, ...]:
+        return self.grid.shape
 
-    @property
+    @functools.cached_property
     def points(self) -> int:
         return math.prod(self.shape)
 
     @property
+    def samples(self) -> int:
+        return self.times.shape[-1]
+
+    @functools.cached_property
     def longest(self) -> int:
         """The largest N."""
-        return int(np.max(self.sweep.get("N", self.model.N)))
+        return int(self.grid.fields["N"].max())
+
+    @property
+    def sums_shape(self) -> tuple[int, int, int]:
+        return self.recipe.tally.shape(self.longest, self.samples)
 
     @property
     def point_bytes(self) -> int:
-        return tally.sums_bytes(self.longest, len(self.times))
+        return 8 * math.prod(self.sums_shape)
 
     @property
     def fixed_fields(self) -> dict[str, float]:
-        return {name: getattr(self.model, name) for name in FIELDS if name not in self.sweep}
-
-    def model_at(self, index: Index) -> Model:
-        pairs = zip(self.sweep.items(), index, strict=True)
-        return dataclasses.replace(self.model, **{name: values[i] for (name, values), i in pairs})
-
-    def grid(self, name: str) -> np.ndarray:
-        """A field of the model at every point."""
-        axes = dict(zip(self.sweep, np.ix_(*self.sweep.values()), strict=True))
-        return np.broadcast_to(axes.get(name, getattr(self.model, name)), self.shape)
-
-    def definition(self) -> dict[str, Any]:
-        """The study as plain data, less the replicas and the seed."""
+        fields = self.grid.fields.items()
         return {
-            "model": self.fixed_fields,
-            "sweep": {name: values.tolist() for name, values in self.sweep.items()},
-            "times": self.times.tolist(),
-            "initial": starts.describe(self.initial),
+            name: value.item()
+            for name, value in fields
+            if not value.ndim and name not in self.grid.axes
         }
 
+    @property
+    def models(self) -> Models:
+        """As arrays that broadcast over the grid."""
+        return Models(self.grid.fields)
 
-def from_definition(definition: Mapping[str, Any], replicas: Any, seed: Any) -> Study:
-    """The inverse of Study.definition."""
-    sweep, initial = definition["sweep"], starts.from_description(definition["initial"])
-    first = {name: values[0] for name, values in sweep.items()}
-    model = Model(**{**definition["model"], **first})
-    return make_study(model, definition["times"], replicas, seed, initial, sweep)
+    def flat(self, values: Any) -> np.ndarray:
+        """Something that broadcasts over the grid, by rows."""
+        return np.broadcast_to(values, self.shape).reshape(-1)
+
+    def part(self, rows: Any) -> Part:
+        rows = np.asarray(rows, np.intp)
+        fields = self.grid.fields.items()
+        models = Models({name: np.broadcast_to(v, self.shape).flat[rows] for name, v in fields})
+        times = np.broadcast_to(self.times.reshape(-1, self.samples), (self.points, self.samples))
+        return Part(models, times[rows], self.recipe, self.seed or 0, self.longest)
 
 
-def make_study(model: Any, times: Any, replicas: Any, seed: Any, initial: Any, sweep: Any) -> Study:
-    model, axes = checked_model(model), _checked_axes(sweep)
-    model = dataclasses.replace(model, **{name: values[0] for name, values in axes.items()})
-    for name, values in axes.items():
-        # Every limit on one field is an interval, so the ends of an axis stand for all of it.
-        for value in (values.min(), values.max()):
-            starts.profile(initial, dataclasses.replace(model, **{name: value}))
-    if "F" in axes and "D" in axes:
-        dataclasses.replace(model, F=axes["F"].max(), D=axes["D"].min())
-
+def make_study(
+    model: Any,
+    times: Any,
+    replicas: Any,
+    seed: Any = None,
+    initial: Any = "empty",
+    sweep: Any = None,
+    sampling: Any = "instant",
+    precision: Any = None,
+    observables: Any = None,
+    F_schedule: Any = None,
+    stop_at: Any = None,
+) -> Study:
+    interval = _checks.one_of("sampling", sampling, intervals.SAMPLINGS) == "interval"
+    conditions = Conditions.checked(initial, F_schedule, stop_at)
+    replicas = _checks.whole("replicas", replicas, 1, MAX_REPLICAS)
+    grid = make_grid(model, sweep)
+    models = Models(grid.fields)
+    conditions.schedule.check_rate(float(np.max(models.epsilon)))
+    names = _checked_observables(observables, available(models, conditions.stop_at))
     study = Study(
-        model=model,
-        times=_checks.sample_times(times, float(np.max(axes.get("D", model.D)))),
-        sweep=axes,
-        initial=initial,
-        replicas=_checks.whole("replicas", replicas, 1, MAX_REPLICAS),
-        seed=None if seed is None else _checks.whole("seed", seed, 0, MAX_SEED),
+        grid=grid,
+        times=(
+            times_at_points(times, grid)
+            if callable(times)
+            else _checks.sample_times(times, float(np.max(models.D)))
+        ),
+        own_times=callable(times),
+        recipe=Recipe(conditions, interval, names),
+        replicas=replicas,
+        precision=checked_precision(precision, names),
+        seed=checked_seed(seed),
     )
     _check_size(study)
     return study
 
 
-def _checked_axes(sweep: Any) -> dict[str, np.ndarray]:
-    if sweep is None:
-        return {}
-    if not isinstance(sweep, Mapping):
-        raise TypeError(f'sweep must be a dict like {{"F": [0, 1]}}, not a {type(sweep).__name__}')
-    axes = {}
-    for name, given in sweep.items():
-        _checks.one_of("sweep key", name, FIELDS)
-        values = _checks.real_array(f"sweep of {name}", given, MAX_AXIS)
-        distinct, repeats = np.unique(values, return_counts=True)
-        if repeats.max() > 1:
-            raise ValueError(f"sweep of {name} repeats {distinct[repeats.argmax()]}; list it once")
-        if name == "N":
-            values = np.array([Model(N, 0).N for N in values.tolist()], np.int64)
-        axes[name] = values
-    points = math.prod(len(values) for values in axes.values())
-    if points > MAX_POINTS:
-        raise ValueError(f"sweep has {points:,} points; the limit is {MAX_POINTS:,}")
-    return axes
+def _checked_observables(given: Any, possible: tuple[str, ...]) -> tuple[str, ...]:
+    if given is None:
+        return possible
+    names = _checks.names_among("observables", given, OBSERVABLES)
+    for name in (name for name in names if name not in possible):
+        raise ValueError(f"observables names {name}, which needs {OBSERVABLES[name].needs}; set it")
+    return names
 
 
 def _check_size(study: Study) -> None:
-    what = f"a point with N = {study.longest:,} and {len(study.times):,} times"
+    what = f"a point with N = {study.longest:,} and {study.samples:,} times"
     if study.point_bytes > MAX_POINT_BYTES:
         raise ValueError(
             f"{what} needs {_checks.byte_size(study.point_bytes)} of sums; the limit is "
-            f"{_checks.byte_size(MAX_POINT_BYTES)}. Ask for fewer times, or split them between runs"
+            f"{_checks.byte_size(MAX_POINT_BYTES)}. Ask for fewer times or fewer observables"
         )
-    start = starts.profile(study.initial, dataclasses.replace(study.model, N=study.longest))
-    adatoms = float(start.fixed.sum() + start.mean.sum())
-    if adatoms * study.replicas > 1e18:
+    N, k, adatoms = study.flat(study.models.N), study.flat(study.models.k), 0.0
+    for row in {N.argmin(), N.argmax(), k.argmax()}:
+        start = starts.profile(study.recipe.conditions.initial, study.grid.model(int(row)))
+        adatoms = max(adatoms, float(start.fixed.sum() + start.mean.sum()))
+    if adatoms * study.replicas > MAX_SUM:
         raise ValueError(
             f"initial holds {adatoms:g} adatoms; times replicas, the limit of the sums is 1e18"
         )
+    if study.recipe.interval and adatoms:
+        lengths = intervals.lengths(intervals.bounds(study.times), study.models.D[..., None])
+        probes = intervals.probes(lengths, study.models.N[..., None]).max()
+        # Adatoms leave at most at the rate of events, so only a huge pile lasts that long.
+        if adatoms * min(probes, adatoms) * study.replicas > MAX_SUM:
+            raise ValueError(
+                f"initial holds {adatoms:g} adatoms, which is beyond the limit of the sums for "
+                "intervals this long; use shorter intervals or fewer replicas"
+            )

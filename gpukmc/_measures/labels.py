@@ -1,0 +1,131 @@
+"""Names, units and coordinates: what turns arrays into a Dataset."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from xarray.indexes import PandasIndex
+
+from . import intervals
+from .observables import OBSERVABLES, lattice_axes
+
+BOUNDS = "time_bounds"
+
+
+class Quantity(NamedTuple):
+    long_name: str
+    units: str = "1"
+    dims: tuple[str, ...] = ()
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        return {"long_name": self.long_name, "units": self.units}
+
+
+# Each observable, then each error.
+QUANTITIES = {
+    name: Quantity(about.long_name, about.units, about.dims) for name, about in OBSERVABLES.items()
+} | {
+    f"{name}_se": Quantity(f"standard error of {name}", about.units, about.dims)
+    for name, about in OBSERVABLES.items()
+}
+
+COORDINATES = {
+    "N": Quantity("number of sites"),
+    "k": Quantity("detachment factor"),
+    "F": Quantity("deposition rate", "1/time"),
+    "D": Quantity("hop rate", "1/time"),
+    "phi_plus": Quantity("attachment factor right of the step"),
+    "phi_minus": Quantity("attachment factor left of the step"),
+    "a": Quantity("lattice spacing", "length"),
+    "desorption": Quantity("desorption rate of an occupied site", "1/time"),
+    "drift": Quantity("bias of hops toward larger x"),
+    "permeability": Quantity("factor on hops across the step"),
+    "temperature": Quantity("temperature", "K"),
+    "attempt_frequency": Quantity("attempt frequency", "1/time"),
+    **{
+        f"E_{name}": Quantity(f"energy E_{name}", "eV")
+        for name in ("hop", "bond", "plus", "minus", "desorption", "drift", "permeability")
+    },
+    "point": Quantity("place in the list of models"),
+    "sample": Quantity("place among the sample times"),
+    "replica": Quantity("number of the replica"),
+    "time": Quantity("time", "time"),
+    BOUNDS: Quantity("beginning and end of the interval", "time"),
+    "site": Quantity("sites right of the step"),
+    "lab_site": Quantity("site in the lab frame"),
+    "count_class": Quantity("adatoms in the state; 3 is 3 or more"),
+    "count": Quantity("number of adatoms; the last is that many or more"),
+}
+
+
+def with_errors(names: Iterable[str]) -> list[str]:
+    return [*names, *(f"{name}_se" for name in names)]
+
+
+def attributes_of(name: str, interval: bool) -> dict[str, str]:
+    """Of an observable or its error, with CF's cell_methods where it is needed."""
+    if not interval:
+        return QUANTITIES[name].attrs
+    method = "point" if OBSERVABLES[name.removesuffix("_se")].at_instant else "mean"
+    return QUANTITIES[name].attrs | {"cell_methods": f"time: {method}"}
+
+
+def variable(dims: Iterable[str], data: Any, attrs: Mapping[str, Any]) -> xr.Variable:
+    """The fast path spares xarray a look for Dask arrays, which takes a second to import them."""
+    data = np.asarray(data) if np.isscalar(data) else data
+    return xr.Variable(tuple(dims), data, dict(attrs), fastpath=True)
+
+
+def coordinate(name: str, values: np.ndarray, dims: Iterable[str] | None = None) -> xr.Variable:
+    about = COORDINATES.get(name, Quantity(name))
+    return variable([name] if dims is None else dims, values, about.attrs)
+
+
+def axes(values: Mapping[str, np.ndarray]) -> dict[str, xr.Variable]:
+    return {name: coordinate(name, axis) for name, axis in values.items()}
+
+
+def time_coordinates(
+    times: np.ndarray, interval: bool, dims: Iterable[str] = ("time",)
+) -> dict[str, xr.Variable]:
+    found = {"time": coordinate("time", times, dims)}
+    if interval:
+        found["time"].attrs["bounds"] = BOUNDS
+        found[BOUNDS] = coordinate(BOUNDS, intervals.bounds(times), [*dims, "bounds"])
+    return found
+
+
+def dataset(
+    variables: Mapping[str, xr.Variable],
+    coords: Mapping[str, xr.Variable],
+    attrs: Mapping[str, Any],
+) -> xr.Dataset:
+    coords = dict(coords)
+    indexes = {
+        name: PandasIndex(pd.Index(axis.data), name)
+        for name, axis in coords.items()
+        if axis.dims == (name,)
+    }
+    for name, index in indexes.items():
+        coords[name] = index.create_variables({name: coords[name]})[name]
+    return xr.Dataset(variables, xr.Coordinates(coords, indexes), attrs)
+
+
+def point_dataset(
+    values: Mapping[str, Any],
+    N: int,
+    attrs: Mapping[str, Any],
+    times: np.ndarray | None = None,
+    interval: bool = False,
+) -> xr.Dataset:
+    """Label one point's observables, which have a time axis if `times` is given."""
+    coords = {} if times is None else time_coordinates(times, interval)
+    leading = () if times is None else ("time",)
+    variables = {
+        name: variable((*leading, *QUANTITIES[name].dims), data, attributes_of(name, interval))
+        for name, data in values.items()
+    }
+    return dataset(variables, coords | axes(lattice_axes(N, values)), attrs)

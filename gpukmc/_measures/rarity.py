@@ -1,0 +1,140 @@
+"""What a value's error must allow for: an episode so rare that no replica happened to show it.
+
+A *grain* is what one such episode adds to one replica's value. It is 0 where the model rules the
+episode out, so what is certain keeps an error of 0. Arrays are over (point, time), and then the
+observable's own dimensions.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._model import initial as starts
+from .._model.conditions import Conditions
+from .._model.events import SMALLEST_RATE
+from .._model.table import Models
+from .tally import COUNT_BINS, COUNT_CLASSES
+from .visits import Visits
+
+LONG_EPISODE = 2.0  # times the mean; durations have an exponential tail
+
+
+class Window(NamedTuple):
+    """The stretch of time that each value averages over."""
+
+    end: np.ndarray  # in the unit of time
+    span: Any  # in 1/D
+    share: Callable[[Any], Any]  # of the value that an episode of some duration makes up
+    stride: Any = 0.0  # the share of one probe
+
+    @classmethod
+    def of_intervals(cls, end: np.ndarray, span: np.ndarray, stride: np.ndarray) -> "Window":
+        return cls(end, span, lambda duration: duration / np.maximum(span, 1e-100), stride)
+
+    @classmethod
+    def of_instants(cls, times: np.ndarray) -> "Window":
+        return cls(times, 0.0, np.ones_like)
+
+
+class Grains:
+    def __init__(
+        self, models: Models, conditions: Conditions, window: Window, replicas: np.ndarray
+    ) -> None:
+        """`models` has one N, and arrays over (point, 1)."""
+        self.m, self._window, self._replicas = models, window, replicas
+        m, self._visits = models, Visits(models, window.span)
+        self._begun = window.end > 0
+        start = starts.profile(conditions.initial, models[:1, 0].model(0))
+        mean = m.k if conditions.initial == "equilibrium" else start.mean[None, :]
+        self._random_sites = np.broadcast_to(mean > 0, (len(m), len(start.mean)))
+        self._random, fixed = self._random_sites.any(axis=1, keepdims=True), start.fixed.sum()
+
+        self._exchange = exchange = m.phi_plus + m.phi_minus
+        detaching = np.where(m.k * exchange >= SMALLEST_RATE, m.k * exchange * m.D, 0)
+        self._arrivals = m.F * conditions.schedule.exposure(window.end) + detaching * window.end
+        grows = self._random | (self._arrivals > 0)
+        limit = np.inf if conditions.stop_at is None else conditions.stop_at
+        self.can_end = grows & (fixed < limit)
+        self._most = np.minimum(np.where(grows, np.inf, fixed), limit - 1)
+        self._fewest = np.where(self._begun & ((exchange > 0) | (m.desorption > 0)), 0, fixed)
+
+    def _share(self, duration: Any, probed: bool = True) -> Any:
+        share = self._window.share(LONG_EPISODE * duration + np.zeros(self._begun.shape))
+        return np.minimum(1.0, share + probed * self._window.stride)
+
+    @functools.cached_property
+    def _varies(self) -> np.ndarray:
+        """Whether each of sites 1 .. N-1 can differ between replicas."""
+        varies = self._begun[..., None] | self._random_sites[:, None, :]
+        return np.asarray(varies & (self._most > 0)[..., None])
+
+    def _end_varies(self, side: str) -> Any:
+        at = 0 if side == "plus" else -1
+        return (self._begun | self._random_sites[:, at, None]) & (self._most > 0)
+
+    @functools.cached_property
+    def step(self) -> Any:
+        """Whether the step can have moved."""
+        return self._begun & (self._exchange > 0) & (self._most > 0)
+
+    def edge(self, side: str) -> Any:
+        """Of the adatoms on an edge site."""
+        return self._end_varies(side) * self._share(self._visits.on_edge(side), probed=False)
+
+    def edge_pile(self, side: str) -> Any:
+        share = self._share(self._visits.in_pile(), probed=False)
+        return (self._end_varies(side) & (self._most > 1)) * share
+
+    def _profile(self, duration: Any, fewest: int, ends: Callable[[str], Any] | None) -> Any:
+        grains = self._varies * ((self._most >= fewest) * self._share(duration))[..., None]
+        if ends:
+            grains[..., 0], grains[..., -1] = ends("plus"), ends("minus")
+        return grains
+
+    def sites(self) -> Any:
+        return self._profile(self._visits.on_site(), 1, self.edge)
+
+    def piles(self) -> Any:
+        return self._profile(self._visits.in_pile(), 2, self.edge_pile)
+
+    def lab(self, piles: bool) -> Any:
+        duration = self._visits.in_pile() if piles else self._visits.on_site()
+        grains = self._profile(duration, 1 + piles, None)
+        return np.concatenate([grains[..., :1] * self.step[..., None], grains], axis=-1)
+
+    def classes(self) -> Any:
+        count = np.arange(1, COUNT_CLASSES + 1)
+        most, fewest = self._most[..., None], self._fewest[..., None]
+        possible = (count <= most) & ((fewest <= count) | (count == COUNT_CLASSES))
+        varies = self._varies | (self._most > self._fewest)[..., None]
+        grains = varies * self._share(self._visits.on_site())[..., None]
+        return possible[..., None] * grains[..., None, :]
+
+    def adatoms(self) -> Any:
+        return (self._most > self._fewest) * self._share(self._visits.on_terrace())
+
+    def occupied(self) -> Any:
+        changes = (self._most > self._fewest) | (self._begun & (self._most > 1))
+        return changes * self._share(self._visits.on_terrace())
+
+    def counts(self) -> Any:
+        count = np.arange(COUNT_BINS)
+        fewest = np.minimum(self._fewest, COUNT_BINS - 1)[..., None]
+        possible = (fewest <= count) & (count <= self._most[..., None])
+        life = self._visits.on_terrace()
+        # A state of more adatoms ends sooner.
+        shares = np.stack([self._share(life / n) for n in (1, 2, 4, 8)], axis=-1)
+        shares = shares[..., np.searchsorted([2, 4, 8], count, side="right")]
+        return (possible & (self._most > self._fewest)[..., None]) * shares
+
+    def events(self) -> Any:
+        """An adatom that no replica gained would have hopped many times."""
+        life = Visits(self.m, self._window.end * self.m.D).on_terrace()
+        expected = np.minimum(1.0, self._random + self._arrivals * self._replicas)
+        return (self._begun & (self._most > 0)) * (1 + LONG_EPISODE * life * np.sqrt(expected))
+
+    def counted(self) -> Any:
+        """Of the rate of events that are counted over an interval."""
+        return (self._begun & (self._most > 0)) / np.maximum(self._window.span, 1e-100)

@@ -1,0 +1,48 @@
+"""Rough times that one adatom spends here and there, from the terrace's Green's function.
+
+They set the weights of estimators and the errors of rare values, never a mean's expectation.
+Times are in 1/D. Only +, -, *, / and sqrt are used, so every machine gets the same bits.
+"""
+
+from typing import Any
+
+import numpy as np
+
+
+class Visits:
+    """Within a span of time, for a Model or for `Models`."""
+
+    def __init__(self, models: Any, span: Any) -> None:
+        self._m, self._sites = models, models.N - 1.0
+        self._loss = 1 / np.maximum(span, 1e-100) + models.desorption / models.D
+
+    def _escape(self, distance: Any, far_uptake: Any) -> Any:
+        """The rate of leaving for good into a stretch of terrace that ends in a sink."""
+        q = np.sqrt(self._loss)
+        tanh = q * distance / np.sqrt(1 + self._loss * distance * distance)  # near enough
+        return q * (far_uptake + q * tanh) / (q + far_uptake * tanh)
+
+    def leaving(self, side: str) -> Any:
+        """The rate of leaving an edge site for good, other than into the step."""
+        m = self._m
+        far, away = (m.phi_minus, m.drift) if side == "plus" else (m.phi_plus, -m.drift)
+        inward = self._escape(self._sites - 1, far) / (1 + 2 * np.maximum(-away, 0) * self._sites)
+        across = m.permeability * far / (m.permeability + far + self._loss)
+        return self._loss + inward + 2 * np.maximum(away, 0) + across
+
+    def on_edge(self, side: str) -> Any:
+        return 1 / (getattr(self._m, f"phi_{side}") + self.leaving(side))
+
+    def on_site(self) -> Any:
+        """The longest on any site."""
+        m, half = self._m, self._sites / 2
+        middle = self._loss + self._escape(half, m.phi_plus) + self._escape(half, m.phi_minus)
+        return np.maximum(1 / middle, np.maximum(self.on_edge("plus"), self.on_edge("minus")))
+
+    def in_pile(self) -> Any:
+        """On one site, together with another adatom."""
+        return 1 + 2 * self.on_site() / self._sites
+
+    def on_terrace(self) -> Any:
+        uptake = self._m.phi_plus + self._m.phi_minus
+        return 1 / (self._loss + uptake / (self._sites * (1 + uptake * self._sites / 8)))

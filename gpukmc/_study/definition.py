@@ -1,0 +1,109 @@
+"""A study as plain data, less its replicas and its precision; and how two studies differ."""
+
+import base64
+import reprlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._measures.intervals import SAMPLINGS
+from .._measures.statistics import Recipe
+from .._model import initial as starts
+from .._model.conditions import Conditions
+from .._model.parameters import FIELDS, Model
+from .grid import Grid
+from .study import Study, make_study
+
+LONGEST_LIST = 1000  # JSON numbers beyond it would make a large map slow to open
+
+
+def _encoded(values: np.ndarray) -> Any:
+    if values.size <= LONGEST_LIST:
+        return values.tolist()
+    dtype = values.dtype.newbyteorder("<")
+    text = base64.b64encode(values.astype(dtype).tobytes()).decode()
+    return {"dtype": dtype.str, "shape": values.shape, "base64": text}
+
+
+def _decoded(given: Any) -> np.ndarray:
+    if not isinstance(given, dict):
+        return np.array(given)
+    return np.frombuffer(base64.b64decode(given["base64"]), given["dtype"]).reshape(given["shape"])
+
+
+def options(study: Study) -> dict[str, Any]:
+    """What, beside its model and its times, decides a point's sums."""
+    sampling = SAMPLINGS[study.recipe.interval]
+    return {**study.recipe.conditions.description(), "sampling": sampling, "seed": study.seed}
+
+
+def definition(study: Study) -> dict[str, Any]:
+    return {
+        "axes": {name: _encoded(values) for name, values in study.grid.axes.items()},
+        "fields": {name: _encoded(values) for name, values in study.grid.fields.items()},
+        "times": _encoded(study.times),
+        "own_times": study.own_times,
+        "observables": study.recipe.observables,
+        **options(study),
+    }
+
+
+def from_definition(given: Mapping[str, Any], replicas: int) -> Study:
+    initial = starts.from_description(given["initial"])
+    if "fields" not in given:  # format 1
+        first = {name: values[0] for name, values in given["sweep"].items()}
+        model = Model(**given["model"] | first)
+        return make_study(model, given["times"], replicas, given["seed"], initial, given["sweep"])
+    axes, fields = ({k: _decoded(v) for k, v in given[part].items()} for part in ("axes", "fields"))
+    conditions = Conditions.checked(initial, given["F_schedule"], given["stop_at"])
+    recipe = Recipe(conditions, given["sampling"] == "interval", tuple(given["observables"]))
+    times, own_times = _decoded(given["times"]), given["own_times"]
+    return Study(Grid(axes, fields), times, own_times, recipe, replicas, given["seed"])
+
+
+def contrast(name: str, old: Any, new: Any) -> str:
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new) > 4:
+        at = next(i for i in range(len(old)) if old[i] != new[i])
+        name, old, new = f"{name}[{at}]", old[at], new[at]
+    return f"{name}: {reprlib.repr(old)} in the store, {reprlib.repr(new)} here"
+
+
+def _point_by_point(stored: Study, asked: Study) -> Iterator[str]:
+    """For two studies of one shape."""
+    for name in (name for name in FIELDS if name not in stored.grid.axes):
+        pair = stored.grid.fields[name], asked.grid.fields[name]
+        old, new = map(stored.flat, pair)
+        for row in np.flatnonzero(old != new)[:1]:
+            where = f" at {stored.grid.describe(row)}" if pair[0].ndim or pair[1].ndim else ""
+            yield contrast(name + where, old[row].item(), new[row].item())
+    if stored.own_times and asked.own_times:
+        old, new = (study.times.reshape(stored.points, -1) for study in (stored, asked))
+        differ = (old != new).any(axis=1) if old.shape == new.shape else [True]
+        for row in np.flatnonzero(differ)[:1]:
+            name = f"times at {stored.grid.describe(row)}"
+            yield contrast(name, old[row].tolist(), new[row].tolist())
+
+
+def differences(stored: Study, asked: Study) -> list[str]:
+    def facts(study: Study) -> dict[str, Any]:
+        return {
+            "the sweep's keys": list(study.grid.axes),
+            **{name: values.tolist() for name, values in study.grid.axes.items()},
+            "times": "a function" if study.own_times else study.times.tolist(),
+            **options(study),
+        }
+
+    old, new = facts(stored), facts(asked) | ({"seed": stored.seed} if asked.seed is None else {})
+    found = [
+        contrast(name, old[name], new[name])
+        for name in old
+        if old[name] != new.get(name, old[name])
+    ]
+    if stored.shape == asked.shape:
+        found += _point_by_point(stored, asked)
+    if old["sampling"] != new["sampling"]:
+        found.append("sums of instants and sums over intervals cannot be added")
+    if not found and stored.recipe.observables != asked.recipe.observables:
+        found.append(f"observables: the store has {', '.join(stored.recipe.observables)}")
+    return found

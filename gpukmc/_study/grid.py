@@ -1,0 +1,186 @@
+"""From what a user passes as `model`, `sweep` and `times` to arrays over the points."""
+
+import dataclasses
+import itertools
+import math
+import reprlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _checks
+from .._measures.labels import BOUNDS, QUANTITIES
+from .._measures.observables import lattice_axes
+from .._model.parameters import FIELDS, RATES, Model
+
+MAX_POINTS = 1_000_000
+MAX_AXIS = 100_000
+
+# Names that a result uses for something else.
+RESERVED = {
+    *("time", "sample", "batch", "channel", "bounds", "power", "kappa", "lifetime", BOUNDS),
+    *("batch_sums", "replicas_done", "converged", "drifting"),
+    *("variable", "value", "se", "units", "replicas"),
+    *lattice_axes(3),
+    *QUANTITIES,
+}
+
+
+class Grid(NamedTuple):
+    axes: dict[str, np.ndarray]
+    fields: dict[str, np.ndarray]  # each broadcasts over the axes; a fixed one has no dimension
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(values) for values in self.axes.values())
+
+    def model(self, row: int) -> Model:
+        return Model(*(np.broadcast_to(self.fields[name], self.shape).flat[row] for name in FIELDS))
+
+    def keys_at(self, row: int) -> dict[str, Any]:
+        places = zip(self.axes.items(), np.unravel_index(row, self.shape), strict=True)
+        return {name: values[i].item() for (name, values), i in places}
+
+    def describe(self, row: int) -> str:
+        keys = self.keys_at(row).items()
+        return ", ".join(f"{name}={value!r}" for name, value in keys) or "the only point"
+
+
+def make_grid(model: Any, sweep: Any) -> Grid:
+    if callable(model) and not isinstance(model, type):
+        return _from_function(model, _checked_axes(sweep, of_function=True))
+    axes = _checked_axes(sweep, of_function=False)
+    if isinstance(model, Model):
+        return _swept([model], axes, {})
+    if not isinstance(model, Sequence | np.ndarray) or isinstance(model, str) or not len(model):
+        raise TypeError(
+            "model must be a gpukmc.Model, a list of them, or a function of the sweep's keys, "
+            f"not {reprlib.repr(model)}"
+        )
+    for i, item in enumerate(model):
+        if not isinstance(item, Model):
+            raise TypeError(f"model[{i}] must be a gpukmc.Model, not a {type(item).__name__}")
+    return _swept(list(model), axes, {"point": np.arange(len(model))})
+
+
+def _check_count(axes: Mapping[str, np.ndarray]) -> int:
+    points = math.prod(len(values) for values in axes.values())
+    if points > MAX_POINTS:
+        raise ValueError(f"sweep has {points:,} points; the limit is {MAX_POINTS:,}")
+    return points
+
+
+def _varying(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return np.asarray(values[0]) if (values == values[0]).all() else values.reshape(shape)
+
+
+def _swept(models: list[Model], axes: dict[str, np.ndarray], listed: dict[str, np.ndarray]) -> Grid:
+    _check_count(listed | axes)
+    # Every limit on one field is an interval, so the ends of the axes stand for all of them.
+    lows, highs = ({name: end(values) for name, values in axes.items()} for end in (np.min, np.max))
+    fastest = highs | {name: lows[name] for name in axes.keys() - set(RATES)}
+    for model in models:
+        for corner in (lows, highs, fastest) if axes else ():
+            dataclasses.replace(model, **corner)
+    shape = (-1, *[1] * len(axes))
+    fields = {
+        name: _varying(np.array([getattr(m, name) for m in models]), shape) for name in FIELDS
+    }
+    crossed = dict(zip(listed | axes, np.ix_(*(listed | axes).values()), strict=True))
+    return Grid(listed | axes, fields | {name: crossed[name] for name in axes})
+
+
+def _call(what: str, where: Callable[[], str], function: Callable[[], Any]) -> Any:
+    try:
+        return function()
+    except Exception as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        cause = error if type(error) is kind else f"{type(error).__name__}: {error}"
+        raise kind(f"{what} failed at {where()}: {cause}") from error
+
+
+def _from_function(function: Callable[..., Any], axes: dict[str, np.ndarray]) -> Grid:
+    grid, table = Grid(axes, {}), np.empty((len(FIELDS), _check_count(axes)))
+
+    def build() -> Model:
+        if not isinstance(model := function(**keys), Model):
+            raise TypeError(f"it must return a gpukmc.Model, not {reprlib.repr(model)}")
+        for name in (
+            name for name in keys if name in FIELDS and keys[name] != getattr(model, name)
+        ):
+            raise ValueError(
+                f"it gave {name} = {getattr(model, name)!r}, so the key and the field would share "
+                "a name but not their values; rename the key"
+            )
+        return model
+
+    for row in range(table.shape[1]):
+        keys = grid.keys_at(row)
+        model = _call("the function for model", lambda: grid.describe(row), build)  # noqa: B023
+        table[:, row] = [getattr(model, name) for name in FIELDS]
+    fields = {
+        name: _varying(values, grid.shape) for name, values in zip(FIELDS, table, strict=True)
+    }
+    return Grid(axes, fields | {"N": fields["N"].astype(np.int64)})
+
+
+def _checked_axes(sweep: Any, of_function: bool) -> dict[str, np.ndarray]:
+    if sweep is None:
+        return {}
+    if not isinstance(sweep, Mapping):
+        raise TypeError(f'sweep must be a dict like {{"F": [0, 1]}}, not a {type(sweep).__name__}')
+    axes = {}
+    for name, given in sweep.items():
+        if not of_function:
+            try:
+                _checks.one_of("sweep key", name, FIELDS)
+            except ValueError as error:
+                raise ValueError(
+                    f"{error}. For other keys, make model a function of them"
+                ) from None
+        elif not (isinstance(name, str) and name.isidentifier()) or name in RESERVED:
+            raise ValueError(f"a result cannot have a dimension called {name!r}; rename that key")
+        values = _checks.real_array(f"sweep of {name}", given, MAX_AXIS)
+        distinct, repeats = np.unique(values, return_counts=True)
+        if repeats.max() > 1:
+            raise ValueError(f"sweep of {name} repeats {distinct[repeats.argmax()]}; list it once")
+        if name == "N":
+            values = np.array([Model(N, 0).N for N in values.tolist()], np.int64)
+        elif name not in FIELDS and np.asarray(given).dtype.kind in "iu":
+            values = np.atleast_1d(np.asarray(given, np.int64))  # a function may count with them
+        axes[name] = values
+    return axes
+
+
+def times_at_points(function: Callable[[Model], Any], grid: Grid) -> np.ndarray:
+    """Over the grid, and then the samples."""
+    table = np.empty((math.prod(grid.shape), 0))
+
+    def checked() -> np.ndarray:
+        model = grid.model(row)
+        times = _checks.sample_times(function(model), model.D)
+        if row and len(times) != table.shape[1]:
+            raise ValueError(
+                f"it gave {len(times)} times, but {table.shape[1]} at {grid.describe(0)}; "
+                "every point needs equally many"
+            )
+        return times
+
+    for row in range(len(table)):
+        times = _call("the function for times", lambda: grid.describe(row), checked)  # noqa: B023
+        if not row:
+            _checks.fits_in_memory("the table of times", times.nbytes * len(table), "Use fewer")
+            table = np.empty((len(table), len(times)))
+        table[row] = times
+    return table.reshape(*grid.shape, -1)
+
+
+def boxes(shape: Sequence[int], room: int) -> Iterator[tuple[slice, ...]]:
+    """Cut a grid into boxes of at most `room` points, or of one."""
+    cuts: list[list[slice]] = []
+    for size in reversed(shape):
+        step = max(1, min(size, room))
+        cuts.insert(0, [slice(at, at + step) for at in range(0, size, step)])
+        room //= max(size, 1)
+    return itertools.product(*cuts)

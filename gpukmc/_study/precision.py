@@ -1,0 +1,88 @@
+"""When a point has reached the precision that was asked for."""
+
+import reprlib
+from collections.abc import Collection, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from .. import _checks
+from .._measures.observables import OBSERVABLES
+
+Precision = dict[str, float]
+
+# The replica counts at which a point is judged: 1,024, 1,536, 2,048, 3,072 and so on. It starts
+# where errors can be trusted. It is coarse, since each look may catch an error that is low by
+# chance.
+LADDER = np.array([base << doublings for doublings in range(31) for base in (1024, 1536)])
+
+
+class Target(Protocol):
+    @property
+    def replicas(self) -> int: ...
+
+    @property
+    def precision(self) -> Precision | None: ...
+
+
+def checked_precision(given: Any, recorded: Collection[str]) -> Precision | None:
+    if given is None:
+        return None
+    if not isinstance(given, Mapping) or not given:
+        raise TypeError(
+            f'precision must be a dict like {{"flux_plus": 0.01}}, not {reprlib.repr(given)}; '
+            f"the choices are {', '.join(recorded)}"
+        )
+    checked = {}
+    for name, error in given.items():
+        if name in OBSERVABLES and name not in recorded:
+            raise ValueError(
+                f"precision names {name}, which this run does not record; add it to observables, "
+                f"or choose from {', '.join(recorded)}"
+            )
+        _checks.one_of("name in precision:", name, recorded)
+        checked[name] = _checks.real(f"the precision of {name}", error)
+        if not 0 < checked[name] <= 1:
+            raise ValueError(
+                f"the precision of {name} is a relative error above 0 and at most 1, such as 0.01 "
+                f"for 1%, not {checked[name]:g}"
+            )
+    return checked
+
+
+def next_rung(done: int, ceiling: int) -> int:
+    return min(int(LADDER[np.searchsorted(LADDER, done, side="right")]), ceiling)
+
+
+def is_judged(done: Any, ceiling: int) -> Any:
+    return np.isin(done, LADDER) | (done >= ceiling)
+
+
+def shortfall(values: Mapping[str, np.ndarray], precision: Precision) -> np.ndarray:
+    """For each point, its worst error over the one wanted, at the last time. At most 1 is enough.
+
+    `values` are over (point, time, ...). A magnitude of 0, or NaN, falls short without end.
+    """
+
+    def largest(array: np.ndarray) -> np.ndarray:
+        return np.asarray(np.fmax.reduce(np.abs(array[:, -1]).reshape(len(array), -1), axis=1))
+
+    with np.errstate(all="ignore"):
+        ratios = [
+            largest(values[f"{name}_se"]) / (wanted * largest(values[name]))
+            for name, wanted in precision.items()
+        ]
+    return np.asarray(np.where(np.isnan(ratios), np.inf, ratios).max(axis=0))
+
+
+def converged(values: Mapping[str, np.ndarray], done: np.ndarray, target: Target) -> np.ndarray:
+    if not target.precision:
+        return np.zeros(len(done), bool)
+    return np.asarray(is_judged(done, target.replicas) & (shortfall(values, target.precision) <= 1))
+
+
+def tightest(one: Precision | None, other: Precision | None) -> Precision | None:
+    """What stops no sooner than either. None never stops early."""
+    if one is None or other is None:
+        return None
+    return {name: min(one.get(name, 1.0), other.get(name, 1.0)) for name in one | other}

@@ -1,0 +1,70 @@
+"""Reading a result that may have been through any of xarray's operations. Labels decide."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._measures.labels import BOUNDS, QUANTITIES
+from .._measures.observables import lattice_axes
+from .._model.parameters import EXTENSIONS, FIELDS, Model
+
+_OWN_DIMS = {*lattice_axes(3), "time", "sample", "batch", "channel", "bounds", "state", "power"}
+
+
+def checked_dataset(result: Any) -> xr.Dataset:
+    if not isinstance(result, xr.Dataset):
+        raise TypeError(f"result must be a whole Dataset, not a {type(result).__name__}")
+    return result
+
+
+def require(result: xr.Dataset, names: Iterable[str], user: str) -> None:
+    if missing := [name for name in names if name not in checked_dataset(result)]:
+        raise ValueError(
+            f"{user} needs {' and '.join(missing)}, which the result lacks; keep "
+            f"{'it' if len(missing) == 1 else 'them'} when selecting, or add {missing} to "
+            "observables"
+        )
+
+
+def time_dim(result: xr.Dataset) -> str | None:
+    """None if a single time was selected."""
+    if "sample" in result.dims or "time" in result.dims:
+        return "sample" if "sample" in result.dims else "time"
+    return None
+
+
+def is_interval(result: xr.Dataset) -> bool:
+    methods = (variable.attrs.get("cell_methods") for variable in result.data_vars.values())
+    return BOUNDS in result.variables or result.attrs.get("sampling") == "interval" or any(methods)
+
+
+def sweep_dims(result: xr.Dataset) -> list[str]:
+    """The dimensions that tell points apart, in the order of the observables."""
+    variables = [result.variables[name] for name in result.data_vars if name in QUANTITIES]
+    variables = variables or [result.variables[name] for name in result.data_vars]
+    dims = dict.fromkeys(str(dim) for variable in variables for dim in variable.dims)
+    return [dim for dim in dims if dim not in _OWN_DIMS]
+
+
+def parameter(result: xr.Dataset, name: str) -> xr.Variable:
+    """A field of the model: a coordinate if it varies, else an attribute."""
+    if name in result.coords:
+        return result.variables[name]
+    if name in result.attrs:
+        return xr.Variable((), result.attrs[name])
+    if name in EXTENSIONS and result.attrs.get("format_version") == 1:
+        return xr.Variable((), 0.0)
+    raise ValueError(
+        f"the result has lost its parameter {name}; select points without drop=True, and keep "
+        "the attributes"
+    )
+
+
+def model_of(point: xr.Dataset) -> Model:
+    """The model of a result at one point."""
+    fields = {name: np.unique(parameter(point, name).values) for name in FIELDS}
+    for name in (name for name, values in fields.items() if len(values) > 1):
+        raise ValueError(f"{name} changes within the result; select one value of it")
+    return Model(**{name: values[0] for name, values in fields.items()})
