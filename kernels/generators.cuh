@@ -14,6 +14,15 @@ struct Xoshiro {
         d = bd << 11 | bd >> 21;
         return word;
     }
+
+    // A point in [-1/2, 1/2), with more bits drawn near 0.
+    __device__ float on_circle(u32 word) {
+        float position = float(int(word));
+        if (__builtin_expect(word + REFINE_BELOW < 2 * REFINE_BELOW, 0)) {  // part: finer draw
+            position += float(int(next() >> 8)) * 0x1p-24f;
+        }
+        return position * 0x1p-32f;
+    }
 };
 
 // Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011).

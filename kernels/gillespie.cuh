@@ -15,6 +15,10 @@ struct Clock {
     __device__ bool is_past(const float* time) const {
         return high > time[0] || (high == time[0] && low > time[1]);
     }
+
+    __device__ float since(Clock earlier) const {
+        return (high - earlier.high) + (low - earlier.low);
+    }
 };
 
 // An event's flags, spelt out once for each block so that the loop need not decode them.
@@ -23,6 +27,7 @@ struct alignas(16) Action {
     u32 at_place;     // all ones if its cell is the random place instead
     int sideways, step;
     u32 takes, gives;
+    int minus_step, crossing;  // what intervals count
 
     __device__ void decode(u32 event) {
         edge_offset = event & AT_LAST ? -1 : 0;
@@ -30,25 +35,35 @@ struct alignas(16) Action {
         sideways = event & TO_RIGHT ? 1 : event & TO_LEFT ? -1 : 0;
         takes = (event & TAKES) != 0;
         gives = (event & GIVES) != 0;
-        step = takes - gives + (at_place & 1);
+        const bool at_edge = !(event & (AT_RANDOM | AT_OCCUPIED));
+        step = at_edge ? int(takes - gives) : 0;
+        minus_step = event & ON_MINUS ? step : 0;
+        crossing = at_edge && takes && gives ? sideways : 0;
     }
 };
 
-// All that can happen in one edge state: a column of the rate table.
+// What an occupied cell does, beyond the paper's model.
+struct CellRates {
+    float total, rarest, second;  // the last two as shares
+    int splits;                   // whether a draw of its own chooses
+    u32 events[3];                // rarest first, or else left and right
+};
+
+// All that can happen in one edge state: a column of the rate table, and the other classes.
 struct alignas(16) Menu {
-    enum { HOPS = THRESHOLDS + 1, IDLE = HOPS + 2, SIZE };
+    enum { DEPOSITS = THRESHOLDS + 1, HOPS = DEPOSITS + 2, IDLE = HOPS + 3, SIZE };
 
     float total, thresholds[THRESHOLDS];
     Action actions[SIZE];
 
-    __device__ void read(const u32* column) {
+    __device__ void read(const u32* column, const CellRates& cell) {
         total = __int_as_float(column[TOTAL_ROW * EDGE_STATES]);
         for (int i = 0; i < THRESHOLDS; i++)
             thresholds[i] = __int_as_float(column[(THRESHOLD_ROW + i) * EDGE_STATES]);
-        for (int i = 0; i < HOPS; i++)
+        for (int i = 0; i < DEPOSITS; i++)
             actions[i].decode(column[CHOICES_ROW * EDGE_STATES] >> 8 * i);
-        actions[HOPS].decode(HOP_LEFT);
-        actions[HOPS + 1].decode(HOP_RIGHT);
+        actions[DEPOSITS].decode(DEPOSIT);
+        for (int i = 0; i < 3; i++) actions[HOPS + i].decode(cell.events[i]);
         actions[IDLE].decode(NOTHING);
     }
 };
@@ -58,26 +73,39 @@ struct Choice {
     u32 place;
 };
 
-// Choose the next event and move the clock to it.
-__device__ inline Choice choose(Xoshiro& random, Clock& clock, const Menu& menu, int occupied,
-                                int cells) {
-    const u32 wait_word = random.next(), class_word = random.next(), place_word = random.next();
-    float position = float(int(class_word));
-    if (__builtin_expect(class_word + REFINE_BELOW < 2 * REFINE_BELOW, 0))
-        position += float(int(random.next() >> 8)) * 0x1p-24f;
-    position *= 0x1p-32f;
+struct Draw {
+    Choice choice;
+    float wait, position;
+};
 
-    const float hop_rate = float(2 * occupied), total = menu.total + hop_rate;
-    const float x = position * total;
-    const bool below = position < 0, is_hop = x > (below ? -hop_rate : menu.total);
+// Choose the next event. `deposit_rate` is 0 unless deposition is a class of its own.
+__device__ inline Draw draw(Xoshiro& random, const Menu& menu, const CellRates& cell, int occupied,
+                            int cells, float deposit_rate) {
+    const u32 wait_word = random.next(), class_word = random.next(), place_word = random.next();
+    const float position = random.on_circle(class_word);
+
+    const float cell_rate = EXTENDED ? float(occupied) * cell.total : float(2 * occupied);
+    const float downward = EXTENDED ? cell_rate + deposit_rate : cell_rate;
+    const float total = menu.total + downward, x = position * total;
+    const bool below = position < 0;
+    bool is_hop = x > (below ? -downward : menu.total);
     const float from_zero = below ? x + total : x;
     int action = 0;
     for (int i = 0; i < THRESHOLDS; i++)
         if (from_zero >= menu.thresholds[i]) action = i + 1;
-    const u32 place = __umulhi(place_word, is_hop ? 2 * occupied : cells);
+    if (EXTENDED && is_hop) {
+        const bool in_rarer = below && x > -fminf(cell_rate, deposit_rate);
+        action = Menu::DEPOSITS;
+        is_hop = in_rarer != (deposit_rate < cell_rate);
+    }
 
-    clock.advance(__fdiv_rn(exponential(wait_word), total));
-    return {is_hop ? int(Menu::HOPS | (place & 1)) : action, place};
+    const u32 place = __umulhi(place_word, is_hop ? 2 * occupied : cells);
+    int hop = Menu::HOPS | (place & 1);
+    if (EXTENDED && cell.splits) {
+        const float split = random.on_circle(random.next());
+        hop = Menu::HOPS + (split < 0 ? (split > -cell.second ? 1 : 2) : split < cell.rarest ? 0 : 2);
+    }
+    return {{is_hop ? hop : action, place}, __fdiv_rn(exponential(wait_word), total), position};
 }
 
 // Bring -1 .. cells-1 into the ring.
@@ -90,7 +118,8 @@ __device__ inline int wrap(int cell, int cells) {
 
 struct Move {
     u32 takes, gives;  // 0 or 1
-    int source, target, step;
+    int source, target, step, minus_step, crossing;
+    bool is_ranked;  // whether the source is the occupied cell that was drawn
 };
 
 // `hopper` is the occupied cell that a hop would leave.
@@ -102,13 +131,18 @@ __device__ inline Move resolve(const Menu& menu, Choice choice, int hopper, int 
     const int cell = is_hop ? hopper : other;
 
     // A hop onto the step is drawn, and takes its time, but is no event.
-    const bool blocked = is_hop && hopper == at_edge;
+    const bool blocked = is_hop && hopper == at_edge && (!EXTENDED || action.gives);
     return {blocked ? 0 : action.takes, blocked ? 0 : action.gives, cell,
-            wrap(cell + action.sideways, cells), action.step};
+            wrap(cell + action.sideways, cells), action.step, action.minus_step, action.crossing,
+            is_hop};
 }
 
+// No rate depends on this, so only intervals add it to an edge state.
+constexpr int LAST_PILED = EDGE_STATES;
+
 // The arguments are 0 or 1.
-__device__ inline int edge_state(u32 first_occupied, u32 first_piled, u32 last_occupied) {
+__device__ inline int edge_state(u32 first_occupied, u32 first_piled, u32 last_occupied,
+                                 u32 last_piled) {
     return FIRST_OCCUPIED * first_occupied + FIRST_PILED * first_piled +
-           LAST_OCCUPIED * last_occupied;
+           LAST_OCCUPIED * last_occupied + LAST_PILED * INTERVAL * last_piled;
 }

@@ -1,4 +1,7 @@
-// A terrace of any length, in device memory: a count for each cell and a list of occupied cells.
+// A terrace of any length: a list of the occupied cells.
+//
+// A short list lives in registers, so that a nearly empty terrace touches no memory. One that
+// outgrows them moves to device memory, in the same order, with a count for each cell.
 #pragma once
 #include "gillespie.cuh"
 #include "scratch.cuh"
@@ -8,41 +11,162 @@ struct Terrace {
         __device__ void build() {}
     };
 
+    // An entry is a count above 16 bits of cell.
+    static constexpr int SLOTS = 4;
+    static constexpr u32 ONE = 1 << 16, CELL = ONE - 1, EMPTY = CELL, NOWHERE = ONE;
+    static constexpr int LARGEST = 1 << 15;
+
+    u32 slots[SLOTS];
     int length;
+    enum Home : int { REGISTERS, MEMORY, STAYS_IN_MEMORY } home;
 
     __device__ int occupied() const { return length; }
 
+    __device__ u32 entry(int slot) const {
+        u32 found = slots[0];
+        for (int i = 1; i < SLOTS; i++) found = slot == i ? slots[i] : found;
+        return found;
+    }
+
+    __device__ u32 entry_of(int cell) const {
+        u32 found = 0;
+        for (int i = 0; i < SLOTS; i++) found = (slots[i] & CELL) == cell ? slots[i] : found;
+        return found;
+    }
+
     __device__ int edge(Scratch scratch, int first, int last) const {
-        const i64 on_first = scratch.count(first);
-        return edge_state(on_first > 0, on_first > 1, scratch.count(last) > 0);
+        if (home != REGISTERS) {  // part: event, edge in memory
+            const i64 on_first = scratch.count(first), on_last = scratch.count(last);
+            return edge_state(on_first > 0, on_first > 1, on_last > 0, on_last > 1);
+        } else {  // part: event, edge in registers
+            const u32 on_first = entry_of(first), on_last = entry_of(last);
+            return edge_state(on_first != 0, on_first >= 2 * ONE, on_last != 0, on_last >= 2 * ONE);
+        }
     }
 
     // Any place indexes the list safely; only hops use what is there.
     __device__ int find_occupied(const Helper&, Scratch scratch, int rank) const {
-        return scratch.listed(rank);
+        if (home != REGISTERS) {  // part: event, hopper in memory
+            return scratch.listed(rank);
+        }
+        return entry(rank) & CELL;
     }
 
     __device__ void transfer(Scratch scratch, Move move, int rank) {
-        if (move.takes && --scratch.count(move.source) == 0) {
-            if (!move.gives)  // attachment is rare enough to search for
-                for (rank = 0; scratch.listed(rank) != move.source;) rank++;
-            scratch.listed(rank) = scratch.listed(--length);
+        if (home != REGISTERS) {  // part: event, move in memory
+            transfer_in_memory(scratch, move, rank);
+        } else {  // part: event, move in registers
+            transfer_in_registers(scratch, move);
         }
-        if (move.gives && scratch.count(move.target)++ == 0) scratch.listed(length++) = move.target;
+    }
+
+    // A warp that runs both ways pays for both, so where long lists are common all use memory.
+    __device__ void confer(Scratch scratch) {
+        const bool crowded = __popc(__ballot_sync(WHOLE_WARP, length > SLOTS)) > 1;
+        if (crowded && home == REGISTERS) {  // part: moving house, together
+            move_to_memory(scratch);
+        }
+        if (home != REGISTERS) home = crowded ? STAYS_IN_MEMORY : MEMORY;
+    }
+
+    __device__ i64 adatoms(Scratch scratch) const {
+        i64 total = 0;
+        if (home == REGISTERS)
+            for (int i = 0; i < SLOTS; i++) total += slots[i] / ONE;
+#pragma unroll 1
+        for (int slot = home == REGISTERS ? length : 0; slot < length; slot++) {  // part: counting
+            total += scratch.count(scratch.listed(slot));
+        }
+        return total;
     }
 
     __device__ void clear(Scratch scratch) {
-        while (length) scratch.count(scratch.listed(--length)) = 0;
+#pragma unroll 1
+        while (home != REGISTERS && length) {  // part: clearing
+            scratch.count(scratch.listed(--length)) = 0;
+        }
+        for (int i = 0; i < SLOTS; i++) slots[i] = EMPTY;
+        length = 0;
+        if (home == MEMORY) home = REGISTERS;
     }
 
     // Put adatoms on an empty cell.
     __device__ void fill(Scratch scratch, int cell, i64 count) {
+        if (home == REGISTERS && (length == SLOTS || count >= LARGEST)) move_to_memory(scratch);
+        if (home != REGISTERS) return append(scratch, cell, count);
+        for (int i = 0; i < SLOTS; i++) slots[i] = i == length ? u32(count) * ONE | cell : slots[i];
+        length++;
+    }
+
+    template <class Visit> __device__ void for_each(Scratch scratch, Visit visit) const {
+#pragma unroll 1
+        for (int slot = 0; slot < length; slot++) {  // part: cell
+            const int cell = home == REGISTERS ? entry(slot) & CELL : scratch.listed(slot);
+            visit(cell, home == REGISTERS ? i64(entry(slot) / ONE) : scratch.count(cell));
+        }
+    }
+
+  private:
+    __device__ void append(Scratch scratch, int cell, i64 count) {
         scratch.count(cell) = count;
         scratch.listed(length++) = cell;
     }
 
-    template <class Visit> __device__ void for_each(Scratch scratch, Visit visit) const {
-        for (int slot = 0; slot < length; slot++)
-            visit(scratch.listed(slot), scratch.count(scratch.listed(slot)));
+    __device__ void move_to_memory(Scratch scratch) {
+        const int entries = length;
+        home = MEMORY, length = 0;
+#pragma unroll 1
+        while (length < entries) append(scratch, entry(length) & CELL, entry(length) / ONE);
+    }
+
+    __device__ void transfer_in_registers(Scratch scratch, Move move) {
+        const u32 source = move.takes ? move.source : NOWHERE;
+        const u32 target = move.gives ? move.target : NOWHERE;
+        const bool emptied = entry_of(source) / ONE == 1;
+        const u32 top = entry(length - 1);
+        bool joins = move.gives;
+        u32 any = 0;
+        length -= emptied;
+        for (int i = 0; i < SLOTS; i++) {
+            if ((slots[i] & CELL) == source) slots[i] = emptied ? top : slots[i] - ONE;
+            if ((slots[i] & CELL) == target) slots[i] += ONE, joins = false;
+            any |= slots[i];
+        }
+        for (int i = 0; i < SLOTS; i++)
+            if (i == length) slots[i] = joins ? target | ONE : EMPTY;
+        const bool overflows = joins && length == SLOTS;
+        length += joins && !overflows;
+        if (__builtin_expect(overflows || any >= LARGEST * ONE, 0)) {  // part: moving house
+            move_to_memory(scratch);
+            if (overflows) append(scratch, target, 1);
+        }
+    }
+
+    __device__ void transfer_in_memory(Scratch scratch, Move move, int rank) {
+        if (move.takes && --scratch.count(move.source) == 0) {
+            if (!move.is_ranked) rank = 0;  // events at the edge are rare enough to search for
+#pragma unroll 1
+            while (!move.is_ranked && scratch.listed(rank) != move.source) {  // part: event, search
+                rank++;
+            }
+            scratch.listed(rank) = scratch.listed(--length);
+        }
+        if (move.gives && scratch.count(move.target)++ == 0) scratch.listed(length++) = move.target;
+        if (__builtin_expect(length < SLOTS - 1 && home == MEMORY, 0)) {  // part: moving back
+            move_to_registers(scratch);
+        }
+    }
+
+    __device__ void move_to_registers(Scratch scratch) {
+        for (int i = 0; i < SLOTS; i++) slots[i] = EMPTY;
+        for (int i = 0; i < SLOTS - 2; i++) {
+            if (i >= length) break;
+            const i64 count = scratch.count(scratch.listed(i));
+            if (count >= LARGEST / 2) return;
+            slots[i] = u32(count) * ONE | scratch.listed(i);
+        }
+        for (int i = 0; i < SLOTS - 2; i++)
+            if (i < length) scratch.count(slots[i] & CELL) = 0;
+        home = REGISTERS;
     }
 };

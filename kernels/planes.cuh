@@ -36,7 +36,8 @@ struct Terrace {
     __device__ int occupied() const { return __popcll(occupancy()); }
 
     __device__ int edge(Scratch, int first, int last) const {
-        return edge_state(bit(occupancy(), first), bit(piled(), first), bit(occupancy(), last));
+        return edge_state(bit(occupancy(), first), bit(piled(), first), bit(occupancy(), last),
+                          bit(piled(), last));
     }
 
     // Halve the set by popcounts, down to a byte. Any rank below 64 gives a cell below 64.
@@ -62,12 +63,25 @@ struct Terrace {
             flip &= before ^ take;
         }
 #pragma unroll 1
-        for (; __builtin_expect(flip != 0, 0); flip &= flip - 1) {
+        for (; __builtin_expect(flip != 0, 0); flip &= flip - 1) {  // part: event, overflow
             const u64 cell = flip & -flip;
             i64& rest = scratch.count(__ffsll(cell) - 1);
             rest = (rest & -i64((overflowed & cell) != 0)) + (cell & take ? -1 : 1);
             overflowed = rest ? overflowed | cell : overflowed & ~cell;
         }
+    }
+
+    __device__ void confer(Scratch) {}
+
+    __device__ i64 adatoms(Scratch scratch) const {
+        int few = 0;
+        for (int p = 0; p < DEPTH; p++) few += __popcll(planes[p]) << p;
+        i64 total = few;
+#pragma unroll 1
+        for (u64 rest = overflowed; rest; rest &= rest - 1) {  // part: counting
+            total += scratch.count(__ffsll(rest) - 1) << DEPTH;
+        }
+        return total;
     }
 
     __device__ void clear(Scratch) { *this = {}; }
@@ -80,7 +94,7 @@ struct Terrace {
 
     template <class Visit> __device__ void for_each(Scratch scratch, Visit visit) const {
 #pragma unroll 1
-        for (u64 remaining = occupancy(); remaining; remaining &= remaining - 1) {
+        for (u64 remaining = occupancy(); remaining; remaining &= remaining - 1) {  // part: cell
             const int cell = __ffsll(remaining) - 1;
             i64 count = overflowed >> cell & 1 ? scratch.count(cell) << DEPTH : 0;
             for (int p = 0; p < DEPTH; p++) count |= (planes[p] >> cell & 1) << p;

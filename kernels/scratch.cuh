@@ -2,6 +2,8 @@
 #pragma once
 #include "constants.cuh"
 
+constexpr u32 WHOLE_WARP = ~0u;
+
 struct Scratch {
     i64* counts;
     int* list;

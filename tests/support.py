@@ -12,11 +12,14 @@ import pytest
 import xarray as xr
 
 import gpukmc
+from gpukmc._engines.contract import Job, point_of
 from gpukmc._model.initial import from_description
+from gpukmc._study.study import make_study
 
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent
 EXACT_CASES = json.loads((TESTS / "data/exact.json").read_text())
+EXTENDED_CASES = json.loads((TESTS / "data/extended.json").read_text())
 
 
 def exact_case(case):
@@ -27,6 +30,12 @@ def need(available, what):
     """CI must not pass by skipping."""
     if not available:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def make_job(model, times, initial="empty", start=0, replicas=1, seed=1, **options):
+    """`options` are those of simulate."""
+    part = make_study(model, times, 1, seed, initial, **options).part([0])
+    return Job(point_of(part, 0), start, start + replicas)
 
 
 def run_job(engine, job):

@@ -11,10 +11,11 @@ import struct
 
 import numpy as np
 
-from gpukmc._measures import tally
+from gpukmc._measures.tally import PER_SITE, Channel
 from gpukmc._study import streams
 
 WORD = 2**32 - 1
+STRIDE = 2**22  # ticks between probes
 
 
 def f32(x):
@@ -57,24 +58,38 @@ def exponential(word):
     return fma(series, f, f32(halvings * f32(math.log(2))))
 
 
-def pick(rates, hop_rate, position):
+def pick(rates, cell_rate, position, deposit_rate=0.0):
     """The event at a point of the circle of classes."""
     ranked = sorted((item for item in rates.items() if item[1] >= 2**-90), key=lambda item: item[1])
     bounds = [f32(bound) for bound in itertools.accumulate([0, *(r for _, r in ranked)])]
-    total = f32(bounds[-1] + hop_rate)
+    downward = f32(cell_rate + deposit_rate)
+    total = f32(bounds[-1] + downward)
     x = f32(position * total)
-    if x > (-hop_rate if position < 0 else bounds[-1]):
-        return "hop", total
+    if x > (-downward if position < 0 else bounds[-1]):
+        rarer, other = ("deposit", "hop") if deposit_rate < cell_rate else ("hop", "deposit")
+        return rarer if position < 0 and x > -min(cell_rate, deposit_rate) else other, total
     x = f32(x + total) if position < 0 else x
     return ranked[sum(x >= bound for bound in bounds[1:-1])][0] if ranked else None, total
 
 
+def two_floats(value):
+    return f32(value), f32(value - f32(value))
+
+
+def between(earlier, later):
+    return f32(f32(later[0] - earlier[0]) + f32(later[1] - earlier[1]))
+
+
 class Replica:
-    def __init__(self, model, point, number):
+    def __init__(self, model, conditions, point, number):
         key = point.key.tolist()
         self.words = xoshiro(philox((number & WORD, number >> 32, *key[2:]), key[:2]))
-        self.model, self.sites = model, model.N - 1
+        self.offset = philox((number & WORD, number >> 32 | 2**31, *key[2:]), key[:2])[0] >> 10
+        self.model, self.sites, self.stop_at = model, model.N - 1, conditions.stop_at or math.inf
         self.nu, self.s, self.events, self.clock = [0] * model.N, 0, 0, (0.0, 0.0)
+        self.schedule = list(conditions.schedule.pairs() or []) if model.F else []
+        self.deposits_apart = bool(self.schedule or model.permeability)
+        self.factor = self.schedule.pop(0)[1] if self.schedule else 1
         self.listed = []  # the occupied cells; site j is cell (s + j - 1) mod (N - 1)
         for cell, count in enumerate(point.start_counts.tolist()):
             if len(point.start_thresholds):
@@ -97,69 +112,174 @@ class Replica:
         self.s += by
         self.nu = self.nu[by:] + self.nu[:by]
 
+    def on_circle(self, word):
+        position = word - (word >> 31 << 32)
+        if -(2**20) <= position < 2**20:
+            position += (next(self.words) >> 8) / 2**24
+        return f32(position) / 2**32
+
+    def cell_event(self, place):
+        """What the occupied cell that was drawn does."""
+        m = self.model
+        if not (m.drift or m.desorption):
+            return "right" if place & 1 else "left"
+        rates = {"desorb": m.desorption / m.D, "left": 1 - m.drift, "right": 1 + m.drift}
+        rarest, second, commonest = sorted(rates, key=rates.get)
+        position, total = self.on_circle(next(self.words)), 2 + rates["desorb"]
+        if position < 0:
+            return second if position > -f32(rates[second] / total) else commonest
+        return rarest if position < f32(rates[rarest] / total) else commonest
+
     def draw(self):
-        """Choose the next event and move the clock to it."""
+        """Choose the next event and move the clock to it. Return it, its place, and the wait."""
         m, nu = self.model, self.nu
         rates = {
-            "deposit": m.epsilon,
+            "deposit": m.epsilon * (not self.deposits_apart),
             "detach+": m.k * m.phi_plus * (nu[-1] == 0),
             "detach-": m.k * m.phi_minus * (nu[-1] == 0),
             "attach+": m.phi_plus * (nu[1] == 1),
             "attach-": m.phi_minus * (nu[1] == 0 and nu[-1] > 0),
+            "cross right": m.permeability * (1 + m.drift) * (nu[-1] > 0),
+            "cross left": m.permeability * (1 - m.drift) * (nu[1] > 0),
         }
+        apart = self.factor * m.epsilon * self.deposits_apart
         wait, word, place = next(self.words), next(self.words), next(self.words)
-        position = word - (word >> 31 << 32)
-        if -(2**20) <= position < 2**20:
-            position += (next(self.words) >> 8) / 2**24
-        event, total = pick(rates, 2 * len(self.listed), f32(position) / 2**32)
+        position = self.on_circle(word)
+        cell_rate = f32(len(self.listed) * f32(2 + m.desorption / m.D))
+        event, total = pick(rates, cell_rate, position, f32(apart * (apart >= 2**-90)))
+        place = place * (2 * len(self.listed) if event == "hop" else self.sites) >> 32
+        in_cell = self.cell_event(place)
+        event, self.dither = in_cell if event == "hop" else event, f32(position + 0.5)
+
+        wait = f32(exponential(wait) / total) if total else math.inf
+        if sum(nu) >= self.stop_at:
+            event, wait = "end", 0.0
+        elif self.schedule:
+            switch = two_floats(self.schedule[0][0] * m.D)
+            if wait > (left := between(self.clock, switch)):
+                self.clock, self.factor = switch, self.schedule.pop(0)[1]
+                return None, place, max(left, 0.0)
         high, low = self.clock
-        addend = f32(f32(exponential(wait) / total) + low) if total else math.inf
+        addend = f32(wait + low)
         later = f32(high + addend)
         self.clock = later, f32(addend - f32(later - high))
-        return event, place
+        return event, place, wait
 
-    def fire(self, event, word):
-        if event == "hop":
-            rank, right = divmod(word * 2 * len(self.listed) >> 32, 2)
-            cell = (sorted(self.listed) if self.sites <= 64 else self.listed)[rank]
+    def fire(self, event, place):
+        if event in ("left", "right", "desorb"):
+            cell = (sorted(self.listed) if self.sites <= 64 else self.listed)[place >> 1]
             j = (cell - self.s) % self.sites + 1
-            target = j + 1 if right else j - 1
-            if not 1 <= target <= self.sites:
+            target = j + 1 if event == "right" else j - 1
+            if event != "desorb" and not 1 <= target <= self.sites:
                 return
             self.change(j, -1)
-            self.change(target, 1)
+            if event != "desorb":
+                self.change(target, 1)
         elif event == "deposit":
-            self.change(((word * self.sites >> 32) - self.s) % self.sites + 1, 1)
+            self.change((place - self.s) % self.sites + 1, 1)
         elif event in ("attach+", "attach-"):
             self.change(1 if event == "attach+" else self.sites, -1)
             self.move_step(1)
         elif event in ("detach+", "detach-"):
             self.move_step(-1)
             self.change(1 if event == "detach+" else self.sites, 1)
+        elif event in ("cross right", "cross left"):
+            self.change(self.sites if event == "cross right" else 1, -1)
+            self.change(1 if event == "cross right" else self.sites, 1)
         self.events += event is not None
 
-    def record(self, row):
-        nu, N, adatoms = self.nu, self.model.N, sum(self.nu)
-        row[tally.EDGE + (nu[1] > 0) + 2 * (nu[1] > 1) + 4 * (nu[-1] > 0)] += 1
-        row[tally.EVENTS] += self.events
-        row[tally.SHIFT] += self.s
-        row[tally.SHIFT_SQUARED] += self.s**2 % 2**24
-        row[tally.SHIFT_SQUARED + 1] += self.s**2 >> 24
-        row[tally.COUNT + min(adatoms, tally.COUNT_BINS - 1)] += 1
-        sites = row[tally.SITES :].reshape(N, tally.PER_SITE)
+
+COUNTED = {
+    "attach+": (Channel.UPTAKE_PLUS, 1),
+    "detach+": (Channel.UPTAKE_PLUS, -1),
+    "attach-": (Channel.UPTAKE_MINUS, 1),
+    "detach-": (Channel.UPTAKE_MINUS, -1),
+    "cross right": (Channel.CROSSED, 1),
+    "cross left": (Channel.CROSSED, -1),
+}
+
+
+class Recorder:
+    """Adds one replica to its batch's sums."""
+
+    def __init__(self, replica, point, rows):
+        self.replica, self.point, self.rows = replica, point, rows
+        self.at, self.sample, self.tick = point.channels.tolist(), 0, 0
+
+    def add(self, channel, value, item=0, site=0):
+        if self.at[channel] >= 0:
+            self.rows[self.sample, self.at[channel] + item + site * self.at[PER_SITE]] += value
+
+    def step(self):
+        r, nu = self.replica, self.replica.nu
+        self.add(Channel.RUNNING, 1)
+        self.add(Channel.EDGE, 1, (nu[1] > 0) + 2 * (nu[1] > 1) + 4 * (nu[-1] > 0))
+        self.add(Channel.EVENTS, r.events)
+        self.add(Channel.SHIFT, r.s)
+        self.add(Channel.SHIFT_SQUARED, r.s**2 % 2**24)
+        self.add(Channel.SHIFT_SQUARED, r.s**2 >> 24, 1)
+
+    def terrace(self, weight, timed):
+        nu, adatoms = self.replica.nu, sum(self.replica.nu)
+        self.add(Channel.COUNT, weight, min(adatoms, 64))
+        self.add(Channel.ADATOMS, weight * adatoms)
+        self.add(Channel.OCCUPIED, weight * len(self.replica.listed))
+        self.add(Channel.ON_FIRST, weight * max(nu[1] - timed, 0))
+        self.add(Channel.ON_LAST, weight * max(nu[-1] - timed, 0))
         for j in np.flatnonzero(nu):
-            sites[j, [tally.BY_CLASS + min(adatoms, 3) - 1, tally.EXCESS]] += nu[j], nu[j] - 1
-            sites[(self.s + j) % N, [tally.LAB, tally.LAB_EXCESS]] += nu[j], nu[j] - 1
+            lab = (self.replica.s + j) % len(nu)
+            self.add(Channel.BY_CLASS, weight * nu[j], min(adatoms, 3) - 1, j)
+            self.add(Channel.ON_SITE, weight * nu[j], site=j)
+            self.add(Channel.EXCESS, weight * (nu[j] - 1), site=j)
+            self.add(Channel.LAB, weight * nu[j], site=lab)
+            self.add(Channel.LAB_EXCESS, weight * (nu[j] - 1), site=lab)
+
+    def probes(self):
+        """Those of this interval so far."""
+        return len(range(self.replica.offset, self.tick, STRIDE))
+
+    def dwell(self, time):
+        """Spend some time in the present state, or with None the rest of the interval."""
+        nu, before, (counts, rates) = self.replica.nu, self.probes(), self.point.intervals
+        ticks = int(counts[self.sample]) * STRIDE - self.tick
+        if time is not None:
+            exact = f32(f32(time * float(rates[self.sample])) + self.replica.dither)
+            ticks = int(min(ticks, max(exact, 0)))
+        self.tick += ticks
+        self.add(Channel.FIRST_OCCUPIED, ticks * (nu[1] > 0))
+        self.add(Channel.FIRST_PILED, ticks * (nu[1] > 1))
+        self.add(Channel.LAST_OCCUPIED, ticks * (nu[-1] > 0))
+        self.add(Channel.LAST_PILED, ticks * (nu[-1] > 1))
+        self.add(Channel.LAST_ALONE, ticks * (nu[1] == 0 and nu[-1] > 0))
+        if any(nu) and self.probes() > before:
+            self.terrace(self.probes() - before, timed=2)
+
+    def run(self):
+        replica, due, intervals = self.replica, self.point.due.tolist(), self.point.intervals
+        while True:
+            event, place, wait = replica.draw()
+            while replica.clock > tuple(due[self.sample]):
+                self.step()
+                self.dwell(None) if intervals else self.terrace(1, timed=0)
+                wait, self.tick = between(due[self.sample], replica.clock), 0
+                self.sample += 1
+                if self.sample == len(due):
+                    return
+            if intervals:
+                self.dwell(wait)
+            if event == "end":
+                self.add(Channel.CUT_PROBES, self.probes())
+                self.add(Channel.CUT_TICKS, self.tick - self.probes() * STRIDE)
+                self.rows[self.sample :, self.at[Channel.ENDED]] += 1
+                return
+            if event in COUNTED:
+                self.add(*COUNTED[event])
+            replica.fire(event, place)
 
 
-def run(model, job):
+def run(model, conditions, job):
     sums = np.zeros(job.point.sums_shape, np.int64)
     for number in range(job.start, job.stop):
-        replica = Replica(model, job.point, number)
-        pending = replica.draw()
-        for sample, due in enumerate(job.point.due.tolist()):
-            while not replica.clock > tuple(due):
-                replica.fire(*pending)
-                pending = replica.draw()
-            replica.record(sums[number % tally.BATCHES, sample])
+        replica = Replica(model, conditions, job.point, number)
+        Recorder(replica, job.point, sums[number % len(sums)]).run()
     return sums

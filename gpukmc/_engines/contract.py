@@ -6,12 +6,40 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._measures import tally
+from .._measures import intervals
+from .._measures.tally import BATCH_MASK, CHANNELS, Channel, Tally
 from .._model import events
 from .._model import initial as starts
-from .._model.initial import Initial
+from .._model.conditions import Conditions
 from .._model.parameters import Model
 from .._study import streams
+from .._study.study import Part
+
+
+class Intervals(NamedTuple):
+    """For each sample, as `_measures.intervals` defines them."""
+
+    probes: np.ndarray  # int64
+    tick_rates: np.ndarray  # float32
+
+
+class Extras(NamedTuple):
+    """What the paper's model does not have."""
+
+    pieces: (
+        np.ndarray
+    )  # float32 (pieces, 3): deposition's own rate, and the piece's end as in `due`
+    cell_rates: np.ndarray  # float32: an occupied cell's total, and the shares of its two rarest
+    cell_events: np.ndarray  # int32: its three events, rarest first; empty if it only hops evenly
+    stop_at: int  # 0 for never
+
+
+class Variant(NamedTuple):
+    """Each has a kernel of its own, so that a run pays for nothing that it does not use."""
+
+    planes: bool
+    interval: bool
+    extended: bool
 
 
 class Point(NamedTuple):
@@ -24,14 +52,18 @@ class Point(NamedTuple):
     start_counts: np.ndarray  # int64 (cells,), or empty for an empty start
     start_thresholds: np.ndarray  # uint64 (cells,), or empty if no site is random
     start_scales: np.ndarray  # float32, likewise
+    channels: np.ndarray  # int64, from Tally.table
+    intervals: Intervals | None
+    extras: Extras | None
 
     @property
     def sums_shape(self) -> tuple[int, int, int]:
-        return tally.sums_shape(self.cells + 1, len(self.due))
+        return int(self.channels[BATCH_MASK]) + 1, len(self.due), int(self.channels[CHANNELS])
 
     @property
-    def uses_planes(self) -> bool:
-        return self.cells <= streams.PLANE_CELLS
+    def variant(self) -> Variant:
+        planes = self.cells <= streams.PLANE_CELLS
+        return Variant(planes, self.intervals is not None, self.extras is not None)
 
 
 class Job(NamedTuple):
@@ -40,6 +72,7 @@ class Job(NamedTuple):
     point: Point
     start: int
     stop: int
+    cost: float = 1.0  # of a replica, roughly, beside the other jobs
 
 
 class Capacity(NamedTuple):
@@ -48,13 +81,15 @@ class Capacity(NamedTuple):
     lanes: int  # replicas that it runs at once
     pace: float  # a first guess at its seconds per unit of cost
     bundle_bytes: int  # sums that one task may hold, if it has several jobs
+    pools_jobs: bool = False  # whether a task's jobs run side by side
 
 
-CPU_CAPACITY = Capacity(lanes=32, pace=1e-8, bundle_bytes=8_000_000)
+CPU_CAPACITY = Capacity(lanes=64, pace=5e-9, bundle_bytes=16_000_000)
+GPU_BUNDLE_BYTES = 1_000_000_000
 
 
-def gpu_capacity(lanes: int) -> Capacity:
-    return Capacity(lanes, pace=2e-6 / lanes, bundle_bytes=256_000_000)
+def gpu_capacity(lanes: int, memory: int) -> Capacity:
+    return Capacity(lanes, 2e-6 / lanes, min(GPU_BUNDLE_BYTES, memory // 3), pools_jobs=True)
 
 
 class Cancelled(Exception):
@@ -69,25 +104,71 @@ class Engine(Protocol):
         """Return each job's sums, or raise Cancelled soon after `cancel` is set."""
 
 
-def make_point(model: Model, times: np.ndarray, initial: Initial, seed: int) -> Point:
-    start = starts.profile(initial, model)
+def make_point(
+    model: Model, times: np.ndarray, conditions: Conditions, seed: int, tally: Tally
+) -> Point:
+    start = starts.profile(conditions.initial, model)
     random = start.mean.any()
     ratio = start.ratio if random else np.empty(0)
     with np.errstate(divide="ignore"):
         scales = -1 / np.log(ratio)
+
+    schedule = conditions.schedule
+    pieces = np.stack([schedule.begins * model.D, schedule.factors])
+    scheduled = model.F > 0 and not schedule.is_steady
+    deposits_apart = scheduled or model.permeability > 0
+    extended = deposits_apart or model.drift or model.desorption or conditions.stop_at
+
+    channels = tally.table(model.N).copy()
+    if not model.desorption:  # so that the sums do not depend on a sweep's other points
+        channels[Channel.OCCUPIED] = -1
+    if not scheduled:
+        pieces = np.array([[0.0], [float(deposits_apart)]])
     return Point(
         cells=model.N - 1,
-        key=streams.point_key(seed, model, start),
-        rates=events.rate_table(model),
+        key=streams.point_key(seed, model, start, pieces if scheduled else None),
+        rates=events.rate_table(model, with_deposits=not deposits_apart),
         due=_split(times * model.D),
         start_counts=start.fixed if random or start.fixed.any() else np.empty(0, np.int64),
         start_thresholds=(ratio * 2.0**64).astype(np.uint64),
         start_scales=scales.astype(np.float32),
+        channels=channels,
+        intervals=_intervals(model, times) if tally.interval else None,
+        extras=_extras(model, pieces, conditions.stop_at) if extended else None,
+    )
+
+
+def point_of(part: Part, row: int, tally: Tally | None = None) -> Point:
+    model, recipe = part.models.model(row), part.recipe
+    return make_point(model, part.times[row], recipe.conditions, part.seed, tally or recipe.tally)
+
+
+def _intervals(model: Model, times: np.ndarray) -> Intervals:
+    lengths = intervals.lengths(intervals.bounds(times), model.D)
+    probes, rates = intervals.probes(lengths, model.N), intervals.tick_rates(lengths, model.N)
+    return Intervals(probes.astype(np.int64), rates.astype(np.float32))
+
+
+def _extras(model: Model, pieces: np.ndarray, stop_at: int | None) -> Extras:
+    begins, factors = pieces[:, pieces[0] < 1e30]  # no clock gets further
+    table, rates = np.zeros((len(begins), 3), np.float32), factors * model.epsilon
+    table[:, 0] = np.where(rates >= events.SMALLEST_RATE, rates, 0)
+    table[:-1, 1:], table[-1, 1] = _split(begins[1:]), np.inf
+    choices, shares = zip(*events.cell_rates(model), strict=True)
+    total = 2 + model.desorption / model.D
+    rarest = [share / total * (share / total >= events.SMALLEST_RATE) for share in shares[:2]]
+    splits = model.drift or model.desorption
+    return Extras(
+        table,
+        np.array([total, *rarest], np.float32),
+        np.array(choices if splits else [], np.int32),
+        stop_at or 0,
     )
 
 
 def _split(values: np.ndarray) -> np.ndarray:
-    high = values.astype(np.float32)
-    parts = np.stack([high, (values - high).astype(np.float32)], axis=1)
+    parts = np.empty((len(values), 2), np.float32)
+    parts[:, 0] = values
+    parts[:, 1] = values - parts[:, 0]
     parts[np.abs(parts) < np.finfo(np.float32).tiny] = 0  # GPUs flush denormals
     return parts

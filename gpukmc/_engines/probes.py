@@ -1,20 +1,43 @@
 """Tiny jobs that between them take every branch of the engines."""
 
 import hashlib
+from typing import NamedTuple
 
 import numpy as np
 
-from .._model.initial import Fixed, Geometric, Initial
+from .._measures.observables import available, tally_for
+from .._model.conditions import Conditions
+from .._model.initial import Fixed, Geometric
 from .._model.parameters import Model
 from .contract import Job, make_point
 
-CASES: dict[str, tuple[Model, Initial]] = {
-    "dilute": (Model(50, 0.05, 0.02), "empty"),
-    "piles": (Model(5, 0.6, 2, 1, 0.7, 3), Fixed([1, 15, 16, 2**32])),
-    "widest planes": (Model(65, 0.3, 0.5, 1, 2, 0.4), Geometric(0.2)),
-    "lists": (Model(66, 0.3, 0.5, 1, 2, 0.4), Geometric(0.2)),
-    "no events": (Model(70, 0), "empty"),
-}
+
+class Case(NamedTuple):
+    model: Model
+    conditions: Conditions
+    interval: bool = False
+
+
+def _cases() -> dict[str, Case]:
+    empty, crowded = Conditions.checked(), Conditions.checked(Geometric(0.2))
+    cases = {
+        "dilute": Case(Model(50, 0.05, 0.02), empty),
+        "piles": Case(Model(5, 0.6, 2, 1, 0.7, 3), Conditions.checked(Fixed([1, 15, 16, 2**32]))),
+        "widest planes": Case(Model(65, 0.3, 0.5, 1, 2, 0.4), crowded),
+        "lists": Case(Model(66, 0.3, 0.5, 1, 2, 0.4), crowded),
+        "short lists": Case(Model(90, 0.3, 0.3, 1, 2, 0.4), empty),
+        "no events": Case(Model(70, 0), empty),
+    }
+    pulsed = Conditions.checked(Geometric(0.03), [(0.5, 0), (1, 3), (2.5, 0.5)], stop_at=7)
+    for name, N in (("planes", 9), ("lists", 66)):
+        cases[f"extended {name}"] = Case(Model(N, 0.3, 0.8, 1, 2, 0.4, 1, 0.2, -0.3, 0.7), pulsed)
+    return cases | {
+        f"{name}, intervals": case._replace(interval=True) for name, case in cases.items()
+    }
+
+
+CASES = _cases()
+TIMES = np.array([0, 0.01, 0.02, 1, 4])
 
 # What each job must give under this random-stream version. The tests derive these from the twin.
 DIGESTS = {
@@ -22,17 +45,27 @@ DIGESTS = {
     "piles": "e3968dc2dad681a2",
     "widest planes": "28c02b6332a125af",
     "lists": "f40916c07e81b60c",
+    "short lists": "9d6d498dbc25565c",
     "no events": "8c6ae7e190d9d700",
+    "extended planes": "7d91789c25a0e15e",
+    "extended lists": "5f27fafdd64c572f",
+    "dilute, intervals": "01d32862f6faeb7b",
+    "piles, intervals": "7e0147e376a63763",
+    "widest planes, intervals": "f364b27115629478",
+    "lists, intervals": "40400e32d8192955",
+    "short lists, intervals": "6bc394a841b9065f",
+    "no events, intervals": "39b1910c914508d8",
+    "extended planes, intervals": "55a692a80c2237ed",
+    "extended lists, intervals": "679272a61f095861",
 }
 
 
 def jobs() -> dict[str, Job]:
-    times = np.array([0, 0.01, 0.02, 1, 4])
-    first = 2**32 - 70  # so that the replica's number carries into its high word
-    return {
-        name: Job(make_point(model, times, initial, seed=1), first, first + 140)
-        for name, (model, initial) in CASES.items()
-    }
+    first, found = 2**32 - 70, {}  # so that the replica's number carries into its high word
+    for name, (model, conditions, interval) in CASES.items():
+        tally = tally_for(available(model, conditions.stop_at), interval, bool(conditions.stop_at))
+        found[name] = Job(make_point(model, TIMES, conditions, 1, tally), first, first + 140)
+    return found
 
 
 def digest(sums: np.ndarray) -> str:

@@ -7,7 +7,8 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-ORDERS = ("forward", "backward", "shuffled", "lockstep")
+ORDERS = ("forward", "backward", "shuffled")
+PARTS = 48  # as in host.h
 SANITIZERS = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-g", "-O1")
 
 _KERNEL = re.compile(r'extern "C" __global__ void (?:__launch_bounds__\(.*?\)\s*)?(\w+)\(([^)]*)\)')

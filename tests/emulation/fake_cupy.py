@@ -72,9 +72,11 @@ class Machine:
         }
         self.edit_source = lambda code: code
         self.before_launch = lambda name: None
+        self.registers = lambda code: 60
         self.launches, self.fetched = [], set()
         self.used = self.peak = 0
-        self.usage = np.zeros(2, np.int64)
+        self.usage = np.zeros((2, compiler.PARTS), np.int64)  # passes by warps, and by lanes
+        self.architecture = 80
         self.local = threading.local()
 
     @property
@@ -155,10 +157,10 @@ def make_cupy(machine):
             del machine.local.allocator
 
     class RawKernel:
-        num_regs = 60
+        num_regs = property(lambda self: machine.registers(self.code))
 
         def __init__(self, code, name):
-            self.device, self.name = machine.device, name
+            self.device, self.name, self.code = machine.device, name, code
             self.parameters = compiler.signatures(code)[name]
             self.library = compiler.build(code, machine.flags)
 
@@ -197,7 +199,11 @@ def make_cupy(machine):
             CUDARuntimeError=CUDARuntimeError,
             getDeviceCount=getDeviceCount,
             getDevice=lambda: 0,
-            getDeviceProperties=lambda device: {"name": b"emulated", "major": 0, "minor": 0},
+            getDeviceProperties=lambda device: {
+                "name": b"emulated",
+                "major": machine.architecture // 10,
+                "minor": machine.architecture % 10,
+            },
             runtimeGetVersion=lambda: 0,
             driverGetVersion=lambda: 0,
         ),

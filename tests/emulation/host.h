@@ -1,6 +1,6 @@
 // Just enough of CUDA for the shipped source to run on a CPU. Each thread of a block is a fibre.
-// Fibres switch at barriers and atomics, and in lockstep order at every event too. This finds
-// wrong results and bad addresses under many interleavings; it cannot show hardware races.
+// Fibres switch at barriers, votes and atomics. This finds wrong results and bad addresses under
+// many interleavings; it cannot show hardware races.
 #include <ucontext.h>
 
 #include <algorithm>
@@ -21,73 +21,120 @@ struct Dim { unsigned x; };
 static Dim threadIdx, blockIdx, blockDim;
 
 namespace host {
-enum Order { FORWARD, BACKWARD, SHUFFLED, LOCKSTEP };
-enum State { READY, AT_BARRIER, ENDED };
+enum Order { FORWARD, BACKWARD, SHUFFLED };
+enum State { READY, AT_VOTE, AT_BARRIER, ENDED };
 constexpr size_t STACK_BYTES = 1 << 16;
+constexpr int WARP = 32, PARTS = 48;
+
+// swapcontext makes a system call, so it only starts a fibre, unless a sanitizer must follow.
+struct Context {
+    ucontext_t full;
+    void* quick[5];
+    bool has_paused;
+};
+
+[[gnu::noinline]] static void jump(Context& to) {
+    if (to.has_paused) __builtin_longjmp(to.quick, 1);
+    setcontext(&to.full);
+}
+
+[[gnu::noinline]] static void transfer(Context& from, Context& to) {
+#ifdef __SANITIZE_ADDRESS__
+    swapcontext(&from.full, &to.full);
+#else
+    from.has_paused = true;
+    if (!__builtin_setjmp(from.quick)) jump(to);
+#endif
+}
 
 struct Fibre {
-    ucontext_t context;
     State state;
-    long long rounds;
+    unsigned vote;
+    int passes[PARTS];  // through each marked part of the source, since the last vote
+    Context context;
 };
 
 static Order order;
-static ucontext_t scheduler;
+static Context scheduler;
 static Fibre* current;
 static std::function<void()> kernel;
-static std::mt19937 shuffler;
+static std::minstd_rand shuffler;
+static bool counts_parts;
 
 static void pause(State state) {
     current->state = state;
-    swapcontext(&current->context, &scheduler);
+    transfer(current->context, scheduler);
 }
 
-static std::vector<unsigned> sequence(unsigned size) {
-    std::vector<unsigned> numbers(size);
+[[maybe_unused]] static void pass(int part) { current->passes[part]++, counts_parts = true; }
+
+static void arrange(std::vector<unsigned>& numbers) {
     std::iota(numbers.begin(), numbers.end(), 0);
     if (order == BACKWARD) std::reverse(numbers.begin(), numbers.end());
     if (order == SHUFFLED) std::shuffle(numbers.begin(), numbers.end(), shuffler);
-    return numbers;
 }
 
 static void prepare(Fibre& fibre, char* stack) {
-    getcontext(&fibre.context);
-    fibre.context.uc_stack = {stack, 0, STACK_BYTES};
-    fibre.context.uc_link = &scheduler;
-    fibre.state = READY, fibre.rounds = 0;
-    makecontext(&fibre.context, [] { kernel(), current->state = ENDED; }, 0);
+    fibre = {};
+    getcontext(&fibre.context.full);
+    fibre.context.full.uc_stack = {stack, 0, STACK_BYTES};
+    makecontext(&fibre.context.full, [] { kernel(), pause(ENDED); }, 0);
 }
 
-static void run_block(std::vector<Fibre>& fibres) {
-    for (;;) {
-        unsigned count[3] = {};
-        for (unsigned thread : sequence(blockDim.x)) {
+// A warp passes through a part as often as its busiest lane. `usage` gains that, then the lanes' sum.
+static void count_passes(Fibre* lanes, long long* usage) {
+    for (int part = 0; part < PARTS; part++) {
+        int most = 0;
+        for (Fibre* lane = lanes; lane < lanes + WARP; lane++) {
+            most = std::max(most, lane->passes[part]);
+            usage[PARTS + part] += lane->passes[part], lane->passes[part] = 0;
+        }
+        usage[part] += most;
+    }
+}
+
+// Return whether the warp has just finished a vote.
+static bool settle_vote(Fibre* lanes, long long* usage) {
+    unsigned mask = 0;
+    for (int i = 0; i < WARP; i++) {
+        if (lanes[i].state != AT_VOTE) return false;
+        mask |= lanes[i].vote << i;
+    }
+    for (int i = 0; i < WARP; i++) lanes[i].vote = mask, lanes[i].state = READY;
+    if (counts_parts) count_passes(lanes, usage);
+    return true;
+}
+
+static void run_block(std::vector<Fibre>& fibres, long long* usage) {
+    std::vector<unsigned> threads(blockDim.x);
+    for (unsigned sweep = 0;; sweep++) {
+        unsigned count[4] = {};
+        if (sweep % 16 == 0) arrange(threads);
+        for (unsigned thread : threads) {
             threadIdx.x = thread, current = &fibres[thread];
-            if (current->state == READY) swapcontext(&scheduler, &current->context);
+            if (current->state == READY) transfer(scheduler, current->context);
             count[current->state]++;
         }
         if (count[ENDED] == blockDim.x) return;
+        for (unsigned warp = 0; warp < blockDim.x; warp += WARP)
+            count[READY] += settle_vote(&fibres[warp], usage);
         if (count[READY]) continue;
-        if (count[ENDED]) std::abort();  // a barrier that some threads never reach
+        if (count[AT_BARRIER] < blockDim.x) std::abort();  // some threads will never arrive
         for (Fibre& fibre : fibres) fibre.state = READY;
     }
 }
 
-// `usage` gains the rounds that lanes worked, and those that their warps were busy for.
 static void launch(unsigned blocks, unsigned threads, int how, long long* usage) {
-    static std::vector<char> stacks(1024 * STACK_BYTES);
+    static std::vector<char> stacks(128 * STACK_BYTES);
+    if (threads % WARP || threads * STACK_BYTES > stacks.size()) std::abort();
     std::vector<Fibre> fibres(threads);
+    std::vector<unsigned> numbers(blocks);
     order = Order(how), blockDim.x = threads;
-    for (unsigned block : sequence(blocks)) {
+    arrange(numbers);
+    for (unsigned block : numbers) {
         blockIdx.x = block;
         for (unsigned i = 0; i < threads; i++) prepare(fibres[i], &stacks[i * STACK_BYTES]);
-        run_block(fibres);
-        for (unsigned warp = 0; warp < threads; warp += 32) {
-            long long longest = 0;
-            for (unsigned i = warp; i < std::min(warp + 32, threads); i++)
-                usage[0] += fibres[i].rounds, longest = std::max(longest, fibres[i].rounds);
-            usage[1] += 32 * longest;
-        }
+        run_block(fibres, usage);
     }
 }
 }  // namespace host
@@ -96,18 +143,19 @@ using std::min;
 
 static void __syncthreads() { host::pause(host::AT_BARRIER); }
 
+static unsigned __ballot_sync(unsigned lanes, bool vote) {
+    if (lanes != ~0u) std::abort();
+    host::current->vote = vote;
+    host::pause(host::AT_VOTE);
+    return host::current->vote;
+}
+
 static unsigned long long atomicAdd(unsigned long long* address, unsigned long long value) {
     if (host::order == host::SHUFFLED && host::shuffler() % 16 == 0) host::pause(host::READY);
     return (*address += value) - value;
 }
 
-// The event loop calls this exactly once a round.
-static unsigned __umulhi(unsigned a, unsigned b) {
-    host::current->rounds++;
-    if (host::order == host::LOCKSTEP) host::pause(host::READY);
-    return (unsigned long long)a * b >> 32;
-}
-
+static unsigned __umulhi(unsigned a, unsigned b) { return (unsigned long long)a * b >> 32; }
 static int __popc(unsigned x) { return std::popcount(x); }
 static int __popcll(unsigned long long x) { return std::popcount(x); }
 static int __ffs(int x) { return __builtin_ffs(x); }

@@ -7,16 +7,18 @@ import shutil
 import subprocess
 import sys
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from emulation import compiler, fake_cupy
-from support import ROOT, assert_same, need, python
+from support import ROOT, assert_same, make_job, need, python
 
 from gpukmc import BackendError, Fixed, Geometric, Model, load, simulate
 from gpukmc._engines import backends
-from gpukmc._engines.contract import Cancelled, Job, make_point
-from gpukmc._engines.cuda import engine as cuda
+from gpukmc._engines.contract import Cancelled
+from gpukmc._engines.cuda import devices, roster
 from gpukmc._running import planning
 
 MODEL = Model(20, 0.1, 0.05)
@@ -31,9 +33,18 @@ def mixed_jobs():
         (Model(65, 0.9), "equilibrium", [1], 1),
         (Model(66, 0.1, 1), Fixed([300] + [0] * 64), [3], 33),
     ]
+    everything = {"sampling": "interval", "F_schedule": [(1, 0), (2, 3)], "stop_at": 12}
     return [
-        Job(make_point(model, np.array(times, float), initial, 1), 5, 5 + replicas)
-        for model, initial, times, replicas in cases
+        *(
+            make_job(
+                Model(N, 0.3, 1, 1, 1, 1, 1, 0.1, 0.2, 0.3), [1, 9], "empty", 5, 200, **everything
+            )
+            for N in (7, 70)
+        ),
+        *(
+            make_job(model, times, initial, 5, replicas)
+            for model, initial, times, replicas in cases
+        ),
     ]
 
 
@@ -50,16 +61,17 @@ def run(**options):
 @pytest.mark.parametrize("order", compiler.ORDERS)
 def test_any_thread_order_gives_the_cpus_sums(emulate, monkeypatch, order):
     machine = emulate(order=order)
-    monkeypatch.setattr(cuda, "FIRST_BUDGET", 16)  # so that replicas span many launches
-    monkeypatch.setattr(cuda, "MAX_BUDGET", 16)
+    monkeypatch.setattr(roster, "FIRST_BUDGET", 16)  # so that replicas span many launches
+    monkeypatch.setattr(roster, "MAX_BUDGET", 16)
     assert_equals_cpu(mixed_jobs())
     launches = [launch for launch in machine.launches if launch[0] == "advance"]
-    assert len(launches) > 30 and max(blocks for _, _, blocks, _ in launches) > 4
+    assert len(launches) > 30 and max(blocks for _, _, blocks, _ in launches) == 4
     assert all(0 < budget <= 16 for *_, budget in launches)
     assert machine.fetched == {np.dtype(np.uint64)}  # only integer sums and counters cross
     assert machine.used == 0
 
 
+@pytest.mark.slow
 def test_clean_under_address_and_undefined_behaviour_sanitizers():
     need(shutil.which("g++") and sys.platform == "linux", "g++ on Linux")
     libraries = [
@@ -69,11 +81,11 @@ def test_clean_under_address_and_undefined_behaviour_sanitizers():
     code = """
 import sys, test_cuda_launch as t
 machine = t.fake_cupy.Machine()
-machine.flags, t.cuda.FIRST_BUDGET, t.cuda.MAX_BUDGET = t.compiler.SANITIZERS, 200, 200
+machine.flags, t.roster.FIRST_BUDGET, t.roster.MAX_BUDGET = t.compiler.SANITIZERS, 200, 200
 sys.modules["cupy"] = t.fake_cupy.make_cupy(machine)
 t.assert_equals_cpu(t.mixed_jobs())
 print("clean so far", file=sys.stderr, flush=True)
-machine.edit_source = lambda code: code.replace("column >= BATCHES * channels", "false")
+machine.edit_source = lambda code: code.replace("column >= batches * channels", "false")
 sys.modules["cupy"] = t.fake_cupy.make_cupy(machine)
 t.assert_equals_cpu(t.mixed_jobs()[-1:])
 """
@@ -99,8 +111,68 @@ def test_too_little_memory_is_explained(emulate):
 def test_launch_size_follows_the_device(emulate):
     machine = emulate(processors=3, threads=2048, order="forward")
     engine = backends.gpu_engines("cuda", None)[0]
-    engine.run_unchecked([mixed_jobs()[0]._replace(stop=5000)], threading.Event())
+    engine.run_unchecked([make_job(MODEL, 1, replicas=5000)], threading.Event())
     assert machine.launches[0][2] == 3 * 65536 // (64 * 128)  # held by registers
+
+
+def test_each_kernel_is_launched_by_its_own_occupancy(emulate):
+    machine = emulate(processors=3, threads=2048, order="forward")
+    machine.registers = lambda code: 60 if "#define USES_PLANES 1" in code else 100
+    engine = backends.gpu_engines("cuda", None)[0]
+    engine.run_unchecked([make_job(Model(70, 0.1), 1, replicas=5000)], threading.Event())
+    assert machine.launches[0][2] == 3 * (65536 // (104 * 128))
+
+
+def test_blocks_move_on_to_the_jobs_that_have_work_left(emulate, monkeypatch):
+    machine = emulate(processors=2, order="forward")
+    monkeypatch.setattr(roster, "MAX_BUDGET", 64)
+    jobs = [make_job(Model(70, 0.1, F), 9, replicas=n) for F, n in ((0, 300), (1, 4000), (2, 1))]
+    jobs[0] = jobs[0]._replace(cost=1e6)  # a wrong guess
+    assert_equals_cpu(jobs * 2)
+    blocks = [blocks for name, _, blocks, _ in machine.launches if name == "advance"]
+    assert blocks.count(4) > 0.7 * len(blocks) > 10
+
+
+def test_threads_share_one_engine_for_a_card(emulate):
+    machine, barrier = emulate(), threading.Barrier(4)
+    machine.edit_source = lambda code: time.sleep(0.05) or code
+
+    def open_engine(_):
+        barrier.wait()
+        return backends.gpu_engines("cuda", None)[0]
+
+    with ThreadPoolExecutor(4) as pool:
+        assert len(set(pool.map(open_engine, range(4)))) == 1
+
+
+def test_a_fork_is_named_as_the_cause(emulate, monkeypatch):
+    emulate()
+    run(backend="cuda")
+    with monkeypatch.context() as patch:
+        patch.setattr(devices.os, "getpid", lambda: -1)
+        with pytest.raises(BackendError, match=r"forked.*spawn"):
+            run(backend="cuda")
+
+    def after_another_library_forked():
+        raise fake_cupy.CUDARuntimeError("cudaErrorInitializationError: initialization error")
+
+    emulate()
+    sys.modules["cupy"].cuda.runtime.getDeviceCount = after_another_library_forked
+    with pytest.raises(BackendError, match=r"forked.*spawn") as caught:
+        run(backend="cuda")
+    assert "nvidia-smi" not in str(caught.value)
+
+
+@pytest.mark.parametrize("architecture", [60, 70])
+def test_an_older_card_is_told_to_use_cuda_12(emulate, architecture):
+    def fail(code):
+        raise fake_cupy.CompileException("invalid value for --gpu-architecture")
+
+    machine = emulate()
+    machine.architecture, machine.edit_source = architecture, fail
+    with pytest.raises(BackendError, match=rf"sm_{architecture}.*only CUDA 12.*cuda12") as caught:
+        run(backend="cuda")
+    assert "update" not in str(caught.value) and "[cuda13]" not in str(caught.value)
 
 
 def test_small_points_share_launches(emulate):
@@ -115,7 +187,7 @@ def test_small_points_share_launches(emulate):
 def test_a_cancelled_run_stops_between_launches(emulate):
     machine, cancel = emulate(), threading.Event()
     machine.before_launch = lambda name: cancel.set()
-    endless = Job(make_point(MODEL, np.array([1e15]), "empty", 1), 0, 1)
+    endless = make_job(MODEL, 1e15)
     with pytest.raises(Cancelled):
         backends.gpu_engines("cuda", None)[0].run_unchecked([endless], cancel)
     assert len(machine.launches) == 1
@@ -176,6 +248,21 @@ def test_a_gpu_with_wrong_answers_stops_the_job(emulate, tmp_path, N, backend_na
     assert load(tmp_path / "run.zarr").replicas_done == 0
 
 
+@pytest.mark.parametrize(
+    ("options", "right", "wrong"),
+    [
+        ({"sampling": "interval"}, "position + 0.5f", "position"),
+        ({"stop_at": 3}, "room += move.takes - move.gives", "room -= move.gives"),
+    ],
+)
+def test_the_check_covers_the_kernel_that_a_run_uses(emulate, options, right, wrong):
+    emulate().edit_source = lambda code: code.replace(right, wrong)
+    run(backend="cuda")
+    with pytest.raises(BackendError, match="does not match the CPU"):
+        run(backend="cuda", **options)
+
+
+@pytest.mark.slow
 def test_a_gpu_with_wrong_answers_fails_the_selftest(emulate, cli):
     emulate(order="forward").edit_source = with_a_wrong_logarithm
     status, out, _ = cli("selftest", "--backend", "cuda")
@@ -205,6 +292,7 @@ def test_a_failing_gpu_leaves_a_store_that_the_cpu_finishes(emulate, tmp_path, e
     assert finished.attrs["backend"] == "cpu, cuda"
 
 
+@pytest.mark.slow
 def test_selftest_passes_on_each_back_end(backend, cli):
     status, out, _ = cli("selftest", "--backend", backend)
     assert status == 0 and "events/s" in out

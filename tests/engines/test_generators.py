@@ -6,14 +6,13 @@ import math
 import numpy as np
 import pytest
 import twin
-from support import run_job
+from support import make_job, run_job
 
 from gpukmc import Fixed, Model
-from gpukmc._engines.contract import Job, make_point
+from gpukmc._engines.contract import Job
 from gpukmc._engines.cpu import engine as cpu
 from gpukmc._engines.cpu import kernel, lanes
-from gpukmc._measures import tally
-from gpukmc._measures.statistics import summarise
+from gpukmc._measures.tally import Channel
 
 WORD = twin.WORD
 
@@ -97,7 +96,7 @@ def counter_for(state):
 def test_a_rate_of_1e_minus_10_fires_on_exactly_its_share_of_draws(engine, N):
     """Only a class word of 0 can fire it, and then on 1e-10 * 2^32 of the extra draws."""
     model, generator = Model(N, 0, F=2e-10, phi_plus=0, phi_minus=0), np.random.default_rng(1)
-    point = make_point(model, np.array([30.0]), Fixed([0, 1] + [0] * (N - 3)), 1)
+    point = make_job(model, 30, Fixed([0, 1] + [0] * (N - 3))).point
     outcomes = []
     while len(outcomes) < 40:
         b, c, d = generator.integers(WORD, size=3).tolist()
@@ -108,7 +107,7 @@ def test_a_rate_of_1e_minus_10_fires_on_exactly_its_share_of_draws(engine, N):
             assert class_word == 0
             replica = high << 32 | low
             job = Job(point._replace(key=np.array([0, 0, *key], np.uint32)), replica, replica + 1)
-            outcomes.append(run_job(engine, job)[:, 0, tally.COUNT + 2].sum())
+            outcomes.append(run_job(engine, job)[:, 0, point.channels[Channel.COUNT] + 2].sum())
             assert outcomes[-1] == (extra / 2**64 < 1e-10)
     assert 0 < sum(outcomes) < len(outcomes)
 
@@ -116,10 +115,19 @@ def test_a_rate_of_1e_minus_10_fires_on_exactly_its_share_of_draws(engine, N):
 def test_the_clock_keeps_time_where_a_wait_is_far_below_one_float32_step():
     """Skip to where 1e10 events would have brought the clock. False alarms: 1e-4."""
     model, skipped, span = Model(3, 0, phi_plus=0, phi_minus=0), 2.0**33, 1e5 + 0.25
-    job = Job(make_point(model, np.array([skipped + span]), Fixed([1, 0]), 1), 0, lanes.LANES)
+    job = make_job(model, skipped + span, Fixed([1, 0]), replicas=lanes.LANES)
     terrace, work = cpu.begin(job)
-    kernel.advance(terrace, job.point, work, 1)
+    cpu.advance(terrace, job.point, work, 1)
     work.clocks[lanes.CLOCK_HIGH :][: lanes.LANES] = skipped
-    assert not kernel.advance(terrace, job.point, work, 10**6)
-    events = summarise(work.differences[:-1, None], model)["events"][0]
+    assert cpu.advance(terrace, job.point, work, 10**6) == kernel.FINISHED
+    events = work.differences[:-1, job.point.channels[Channel.EVENTS]].sum() / lanes.LANES
     assert abs(events - span) < 3.9 * math.sqrt(span / lanes.LANES)  # a Poisson process of rate 1
+
+
+def test_rare_deposits_beside_the_cells_keep_their_own_probability():
+    """Where deposition is a class of its own, the rarer of it and the cells lies next to 0."""
+    for deposit, cells, rare in ((2e-10, 2.0, "deposit"), (2e10, 2.0, "hop")):
+        share = min(deposit, cells) / (deposit + cells + 0.3)
+        inside, outside = (twin.f32(-share * factor) for factor in (1 - 1e-6, 1 + 1e-6))
+        events = [twin.pick({"a": 0.3}, cells, x, twin.f32(deposit))[0] for x in (inside, outside)]
+        assert events[0] == rare != events[1]

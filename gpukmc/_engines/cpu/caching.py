@@ -17,7 +17,8 @@ log = logging.getLogger("gpukmc")
 def source_version() -> int:
     """Changes with any file that goes into the kernel. numba itself watches only one."""
     here = Path(__file__).parent
-    names = ("_engines/contract", "_model/events", "_study/streams", "_measures/tally")
+    names = ["_engines/contract", "_model/events", "_study/streams"]
+    names += ["_measures/tally", "_measures/intervals"]
     shared = [here.parents[1] / f"{name}.py" for name in names]
     sources = [path for path in (*sorted(here.glob("*.py")), *shared) if path.exists()]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
@@ -43,7 +44,7 @@ class _CompileNotice(event.Listener):
 
     def on_start(self, happening: Any) -> None:
         if happening.data["dispatcher"] is self._kernel:
-            log.warning("gpukmc: compiling the CPU kernel, which takes some seconds once")
+            log.warning("gpukmc: compiling a CPU kernel, which takes some seconds once")
 
     def on_end(self, happening: Any) -> None:
         pass

@@ -2,31 +2,67 @@
 
 import threading
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from ..contract import CPU_CAPACITY, Cancelled, Job
-from . import kernel, lists, planes
-from .lanes import ALL_LANES, LANES, new_lanes, new_totals
+from ..contract import CPU_CAPACITY, Cancelled, Job, Point
+from . import kernel, lists, planes, short_lists
+from .lanes import ALL_LANES, LANES, OCCUPIED, new_lanes, new_totals
+from .work import MODULES, Terrace, Work
 
 # Tens of milliseconds. Between slices Python can act on Ctrl-C.
 ROUNDS_PER_SLICE = 200_000
+LARGEST_DRAW = 22  # of an exponential
 
 
-def begin(job: Job) -> tuple[kernel.Terrace, kernel.Work]:
+def _starts_short(point: Point) -> bool:
+    if not len(point.start_counts):
+        return True
+    largest = point.start_counts.max() + 1 + LARGEST_DRAW * point.start_scales.max(initial=0)
+    occupied = np.count_nonzero(point.start_counts) + (point.start_thresholds / 2.0**64).sum()
+    return bool(largest < short_lists.LARGEST and occupied < short_lists.LONGEST / 2)
+
+
+def _is_short_again(terrace: Terrace) -> bool:
+    return (
+        isinstance(terrace, lists.Lists)
+        and terrace.lanes[OCCUPIED : OCCUPIED + LANES].max() < short_lists.LONGEST * 2 // 3
+        and all(
+            lists.contents(terrace, lane)[1].max(initial=0) < short_lists.LARGEST // 2
+            for lane in range(LANES)
+        )
+    )
+
+
+def _hand_over(old: Terrace, kind: Any) -> Terrace:
+    """The same replicas in the other kind of list. Both keep one order, so no bit changes."""
+    new: Terrace = kind.new_terrace(old.lanes, old.cells)
+    for lane in range(LANES):
+        kind.adopt(new, lane, *MODULES[type(old)].contents(old, lane))
+    return new
+
+
+def begin(job: Job) -> tuple[Terrace, Work]:
     point, lanes = job.point, new_lanes()
     batches, samples, channels = point.sums_shape
-    work = kernel.Work(
+    work = Work(
         start=job.start,
         stop=job.stop,
         queue=np.array([ALL_LANES, 0, 0, job.start], np.int64),
         clocks=lanes.view(np.float32),
         totals=new_totals(),
         differences=np.zeros((batches * samples + 1, channels), np.int64),
-        cells=np.zeros(point.cells, np.int64),
-        counts=np.zeros(point.cells, np.int64),
+        cells=np.empty(point.cells, np.int64),
+        counts=np.empty(point.cells, np.int64),
     )
-    return (planes if point.uses_planes else lists).new_terrace(lanes, point.cells), work
+    kind = planes if point.variant.planes else short_lists if _starts_short(point) else lists
+    return kind.new_terrace(lanes, point.cells), work
+
+
+def advance(terrace: Terrace, point: Point, work: Work, rounds: int) -> int:
+    bare = point._replace(intervals=None, extras=None)  # one type, so numba shares the helpers
+    return int(kernel.advance(terrace, bare, work, point.intervals, point.extras, rounds))
 
 
 class CpuEngine:
@@ -35,11 +71,16 @@ class CpuEngine:
     name, capacity = "cpu", CPU_CAPACITY._replace(lanes=LANES)
 
     def run(self, jobs: Sequence[Job], cancel: threading.Event) -> list[np.ndarray]:
-        results = []
-        for job in jobs:
-            terrace, work = begin(job)
-            while kernel.advance(terrace, job.point, work, ROUNDS_PER_SLICE):
-                if cancel.is_set():
-                    raise Cancelled
-            results.append(work.differences[:-1].reshape(job.point.sums_shape))
-        return results
+        return [self._run_job(job, cancel) for job in jobs]
+
+    def _run_job(self, job: Job, cancel: threading.Event) -> np.ndarray:
+        terrace, work = begin(job)
+        while not cancel.is_set():
+            status = advance(terrace, job.point, work, ROUNDS_PER_SLICE)
+            if status == kernel.FINISHED:
+                return work.differences[:-1].reshape(job.point.sums_shape)
+            if status == kernel.OUTGROWN:
+                terrace = _hand_over(terrace, lists)
+            elif _is_short_again(terrace):
+                terrace = _hand_over(terrace, short_lists)
+        raise Cancelled

@@ -8,6 +8,7 @@ import itertools
 
 import numpy as np
 
+from ..._measures.tally import COUNTED, TIMED
 from .simd import WIDTH
 
 # Several vectors, so that the core has independent work while one waits for a result.
@@ -41,7 +42,27 @@ PLACE = _field()
 SOURCE = _field()
 TARGET = _field()
 
-# Lists only.
+# Intervals only.
+TICK_RATE = _field()
+TICKS = _field()  # of this round's wait, as a float that truncation rounds at random
+TIMER = _field()  # ticks until the next probe, or the interval's end
+LAST_IS_PILED = _field()
+TALLIES = _field(len(TIMED + COUNTED))  # those channels, since they were last added to the sums
+
+# Beyond the paper only.
+DEPOSIT_RATE = _field()
+SWITCH_HIGH = _field()  # when that rate ends
+SWITCH_LOW = _field()
+ROOM = _field()  # adatoms that the terrace may gain before its replica ends
+PAUSED = _field()  # whether this round reached a switch, or the replica's end
+SPLIT = _field()  # the point on the second circle
+
+# Short lists only.
+LOWEST = _field()
+HIGHEST = _field()
+TOP = _field()
+
+# Long lists only.
 BASE = _field()
 SLOT = _field()
 END = _field()
@@ -52,20 +73,27 @@ JOINS = _field()
 MAX_DEPTH = 63
 OCCUPANCY = _field(2)
 RANKS = _field(2)
-DEPTH = _field()  # planes in use, kept in the first lane of each vector
+DEPTH = _field()  # planes or rows in use, kept in the first lane of each vector
 PLANES = _field(2 * MAX_DEPTH)
 
 _WORDS = next(_rows)
 
 # Rows of the int64 array of totals, which only scalar code touches.
 REPLICA, NEXT_SAMPLE, TOTAL_SHIFT, TOTAL_EVENTS = range(0, 4 * LANES, LANES)
+MARK, PROBE_OFFSET, PIECE = range(4 * LANES, 7 * LANES, LANES)  # MARK: the tick where TIMER ends
+
+
+def aligned(words: int) -> np.ndarray:
+    """Not cleared, and placed so that no vector straddles a cache line."""
+    padded = np.empty(words + 16, np.int32)
+    return padded[-padded.ctypes.data % 64 // 4 :][:words]
 
 
 def new_lanes() -> np.ndarray:
-    """Zeroed, and aligned so that no vector straddles a cache line."""
-    padded = np.zeros(_WORDS + 16, np.int32)
-    return padded[-padded.ctypes.data % 64 // 4 :][:_WORDS]
+    lanes = aligned(_WORDS)
+    lanes[:] = 0
+    return lanes
 
 
 def new_totals() -> np.ndarray:
-    return np.zeros(TOTAL_EVENTS + LANES, np.int64)
+    return np.zeros(PIECE + LANES, np.int64)

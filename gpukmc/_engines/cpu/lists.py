@@ -11,16 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.events import FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
-from .gillespie import resolve, wrap_left
+from ..._model.events import AT_OCCUPIED, FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
+from ..contract import Extras, Intervals
+from .gillespie import resolve, ring_places, wrap_left
 from .lanes import (
     BASE,
     EDGE,
     EMPTIED,
     END,
+    EVENT,
     FIRST,
     JOINS,
     LANES,
+    LAST_IS_PILED,
     OCCUPIED,
     PLACE,
     SLOT,
@@ -51,21 +54,25 @@ def find_hoppers(terrace: Lists, width: int) -> None:
 
 
 @inline
-def address_events(terrace: Lists, group: int) -> tuple[int, int]:
-    """Return the lanes where an adatom attaches, and those where the edge may change."""
+def address_events(
+    terrace: Lists, group: int, intervals: Intervals | None, extras: Extras | None
+) -> tuple[int, int]:
+    """Return the lanes where an adatom leaves the edge, and those where the edge may change."""
     lanes, cells, base = terrace.lanes, terrace.cells, load(terrace.lanes, BASE + group)
-    source, target = resolve(lanes, group, load(lanes, SOURCE + group) - base, cells)
+    places = ring_places(lanes, group, load(lanes, SOURCE + group) - base)
+    source, target, _ = resolve(lanes, group, places, cells, intervals, extras)
     store(lanes, SOURCE + group, base + unsigned_min(source, cells))
     store(lanes, TARGET + group, base + unsigned_min(target, cells))
     first = load(lanes, FIRST + group)
     last = wrap_left(first - 1, cells)
     at_edge = (source == first) | (source == last) | (target == first) | (target == last)
-    return ballot((target < 0) & (source >= 0)), ballot(at_edge | ((source | target) < 0))
+    unranked = ((load(lanes, EVENT + group) & AT_OCCUPIED) == 0) & (source >= 0)
+    return ballot(unranked), ballot(at_edge | ((source | target) < 0))
 
 
 @inline
 def find_slot(terrace: Lists, lane: int) -> None:
-    """Attachments are rare enough to search for their cell."""
+    """Attachments and crossings are rare enough to search for their cell."""
     slot = get(terrace.lanes, BASE + lane)
     while get(terrace.occupied, slot) != get(terrace.lanes, SOURCE + lane):
         slot += 1
@@ -106,21 +113,23 @@ def update_lists(terrace: Lists, width: int) -> None:
 
 
 @inline
-def read_edge(terrace: Lists, lane: int) -> None:
+def read_edge(terrace: Lists, lane: int, intervals: Intervals | None) -> None:
     base, first = get(terrace.lanes, BASE + lane), get(terrace.lanes, FIRST + lane)
     on_first = get(terrace.counts, base + first)
     on_last = get(terrace.counts, base + (first if first else terrace.cells) - 1)
     edge = FIRST_OCCUPIED * (on_first > 0) + FIRST_PILED * (on_first > 1)
     put(terrace.lanes, EDGE + lane, edge + LAST_OCCUPIED * (on_last > 0))
+    if intervals is not None:
+        put(terrace.lanes, LAST_IS_PILED + lane, (1 - on_last) >> 63)
 
 
 @inline
-def fire(terrace: Lists, width: int) -> None:
+def fire(terrace: Lists, width: int, intervals: Intervals | None, extras: Extras | None) -> None:
     """Carry out the chosen event in the first `width` lanes."""
     find_hoppers(terrace, width)
     attaching = at_edge = 0
     for group in range(0, width, WIDTH):
-        attaches, touches = address_events(terrace, group)
+        attaches, touches = address_events(terrace, group, intervals, extras)
         attaching |= attaches << group
         at_edge |= touches << group
     while attaching:
@@ -129,13 +138,14 @@ def fire(terrace: Lists, width: int) -> None:
     transfer(terrace, width)
     update_lists(terrace, width)
     while at_edge:
-        read_edge(terrace, lowest_bit(at_edge))
+        read_edge(terrace, lowest_bit(at_edge), intervals)
         at_edge &= at_edge - 1
 
 
 @inline
-def trim(terrace: Lists) -> None:
-    """Lists have no spare planes."""
+def trim(terrace: Lists) -> bool:
+    """These lists have nothing spare, and are never outgrown."""
+    return False
 
 
 @inline
@@ -172,3 +182,16 @@ def new_terrace(lanes: np.ndarray, cells: int) -> Lists:
     counts = np.zeros(LANES * stride, np.int64)
     counts[cells::stride] = SPARE_COUNT
     return Lists(lanes, cells, counts, np.zeros(LANES * stride, np.int32))
+
+
+def contents(terrace: Lists, lane: int) -> tuple[np.ndarray, np.ndarray]:
+    """A lane's cells and their counts, in the order of its list."""
+    base = terrace.lanes[BASE + lane]
+    addresses = terrace.occupied[base : base + terrace.lanes[OCCUPIED + lane]]
+    return addresses - base, terrace.counts[addresses]
+
+
+def adopt(terrace: Lists, lane: int, cells: np.ndarray, counts: np.ndarray) -> None:
+    """Give a lane of a new terrace the `contents` of an old one."""
+    base = terrace.lanes[BASE + lane]
+    terrace.occupied[base : base + len(cells)], terrace.counts[base + cells] = base + cells, counts

@@ -9,13 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._model.events import FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
+from ..contract import Extras, Intervals
 from .generators import WORD
-from .gillespie import resolve, wrap_left
+from .gillespie import resolve, ring_places, wrap_left
 from .lanes import (
     DEPTH,
     EDGE,
     FIRST,
     LANES,
+    LAST_IS_PILED,
     OCCUPANCY,
     OCCUPIED,
     PLACE,
@@ -95,7 +97,9 @@ def flag(low: Ints, high: Ints, cell: Ints, value: int) -> Ints:
 
 
 @inline
-def transfer(terrace: Planes, group: int, source: Ints, target: Ints) -> None:
+def transfer(
+    terrace: Planes, group: int, source: Ints, target: Ints, intervals: Intervals | None
+) -> None:
     """Ripple one borrow and one carry through the planes, and report the new state."""
     lanes = terrace.lanes
     take_low, take_high = single_bit(source), single_bit(source - 32)
@@ -135,39 +139,47 @@ def transfer(terrace: Planes, group: int, source: Ints, target: Ints) -> None:
         | flag(low, high, last, LAST_OCCUPIED)
     )
     store(lanes, EDGE + group, edge)
+    if intervals is not None:
+        store(lanes, LAST_IS_PILED + group, flag(piled_low, piled_high, last, -1))
 
 
 @inline
-def fire_lanes(terrace: Planes, width: int) -> None:
+def fire_lanes(
+    terrace: Planes, width: int, intervals: Intervals | None, extras: Extras | None
+) -> None:
     lanes = terrace.lanes
     for group in range(0, width, WIDTH):
         store(lanes, SOURCE + group, find_occupied(lanes, group, load(lanes, PLACE + group) >> 1))
     for group in range(0, width, WIDTH):
-        source, target = resolve(lanes, group, load(lanes, SOURCE + group), terrace.cells)
+        places = ring_places(lanes, group, load(lanes, SOURCE + group))
+        source, target, _ = resolve(lanes, group, places, terrace.cells, intervals, extras)
         store(lanes, SOURCE + group, source)
         store(lanes, TARGET + group, target)
     for group in range(0, width, WIDTH):
-        transfer(terrace, group, load(lanes, SOURCE + group), load(lanes, TARGET + group))
+        transfer(
+            terrace, group, load(lanes, SOURCE + group), load(lanes, TARGET + group), intervals
+        )
 
 
 @inline
-def fire(terrace: Planes, width: int) -> None:
+def fire(terrace: Planes, width: int, intervals: Intervals | None, extras: Extras | None) -> None:
     """Carry out the chosen event in the first `width` lanes."""
     if width == LANES:  # as in `schedule`
-        fire_lanes(terrace, LANES)
+        fire_lanes(terrace, LANES, intervals, extras)
     else:
-        fire_lanes(terrace, width)
+        fire_lanes(terrace, width, intervals, extras)
 
 
 @inline
-def trim(terrace: Planes) -> None:
-    """Drop top planes that have emptied."""
+def trim(terrace: Planes) -> bool:
+    """Drop top planes that have emptied. Planes are never outgrown."""
     lanes = terrace.lanes
     for group in range(0, LANES, WIDTH):
         depth = get(lanes, DEPTH + group)
         top = PLANES + group + PLANE * (depth - 1)
         if depth > 2 and not ballot((load(lanes, top) | load(lanes, top + HIGH)) != 0):
             put(lanes, DEPTH + group, depth - 1)
+    return False
 
 
 @inline

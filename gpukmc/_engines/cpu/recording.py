@@ -2,84 +2,104 @@
 
 A state often holds through many sample times. It is added at the first and subtracted after the
 last, and `integrate` turns these differences into sums at the end. There is a row of channels
-for each batch and time, and a spare one that takes what is subtracted after the last time.
+for each batch and time, and a spare one that takes what is subtracted after the last time. What
+belongs to an interval is only added.
 """
 
 import numpy as np
 
-from ..._measures.tally import (
-    BY_CLASS,
-    COUNT,
-    COUNT_BINS,
-    COUNT_CLASSES,
-    EDGE,
-    EVENTS,
-    EXCESS,
-    LAB,
-    LAB_EXCESS,
-    LIMB_BITS,
-    PER_SITE,
-    SHIFT,
-    SHIFT_SQUARED,
-    SITES,
-)
+from ..._measures.intervals import INTEGRATED_LEVELS
+from ..._measures.tally import COUNT_BINS, COUNT_CLASSES, LIMB_BITS, PER_SITE, Channel
 from .simd import get, inline, put
 
 LIMB = (1 << LIMB_BITS) - 1
 
+Row = tuple[np.ndarray, int]  # the sums, and where a row begins in them
+
 
 @inline
-def add(rows: tuple[np.ndarray, int, int], channel: int, value: int) -> None:
-    sums, since, until = rows
+def add(row: Row, until: int | None, channel: int, value: int) -> None:
+    sums, since = row
     put(sums, since + channel, get(sums, since + channel) + value)
-    put(sums, until + channel, get(sums, until + channel) - value)
+    if until is not None:
+        put(sums, until + channel, get(sums, until + channel) - value)
 
 
 @inline
-def record_step(rows: tuple[np.ndarray, int, int], edge: int, events: int, shift: int) -> None:
-    add(rows, EDGE + edge, 1)
-    add(rows, EVENTS, events)
-    add(rows, SHIFT, shift)
-    high, low = abs(shift) >> LIMB_BITS, abs(shift) & LIMB
-    square, cross = low * low, 2 * high * low
-    add(rows, SHIFT_SQUARED, square & LIMB)
-    if square > LIMB or high:
-        add(rows, SHIFT_SQUARED + 1, (square >> LIMB_BITS) + (cross & LIMB))
-        add(rows, SHIFT_SQUARED + 2, high * high + (cross >> LIMB_BITS))
+def add_if_kept(row: Row, until: int | None, channel: int, value: int) -> None:
+    if channel >= 0:
+        add(row, until, channel, value)
+
+
+@inline
+def record_step(row: Row, until: int, at: np.ndarray, edge: int, events: int, shift: int) -> None:
+    """`at` is the table of channels."""
+    if get(at, Channel.EDGE) >= 0:
+        add(row, until, get(at, Channel.EDGE) + edge, 1)
+    else:
+        add(row, until, get(at, Channel.RUNNING), 1)
+    add_if_kept(row, until, get(at, Channel.EVENTS), events)
+    add_if_kept(row, until, get(at, Channel.SHIFT), shift)
+    limbs = get(at, Channel.SHIFT_SQUARED)
+    if limbs >= 0:
+        high, low = abs(shift) >> LIMB_BITS, abs(shift) & LIMB
+        square, cross = low * low, 2 * high * low
+        add(row, until, limbs, square & LIMB)
+        if square > LIMB or high:
+            add(row, until, limbs + 1, (square >> LIMB_BITS) + (cross & LIMB))
+            add(row, until, limbs + 2, high * high + (cross >> LIMB_BITS))
 
 
 @inline
 def record_terrace(
-    rows: tuple[np.ndarray, int, int],
-    cells: np.ndarray,
-    counts: np.ndarray,
-    occupied: int,
-    first: int,
-    shift: int,
+    row: Row,
+    until: int | None,
+    at: np.ndarray,
+    terrace: tuple[np.ndarray, np.ndarray, int, int, int],
+    weight: int,
 ) -> None:
+    """`terrace` is the occupied cells, their counts, how many they are, `first` and the shift."""
+    cells, counts, occupied, first, shift = terrace
     N, adatoms = len(cells) + 1, 0
     for i in range(occupied):
         adatoms += get(counts, i)
-    add(rows, COUNT + min(adatoms, COUNT_BINS - 1), 1)
+    if get(at, Channel.COUNT) >= 0:
+        add(row, until, get(at, Channel.COUNT) + min(adatoms, COUNT_BINS - 1), weight)
     if not occupied:
         return
-    by_class = BY_CLASS + min(adatoms, COUNT_CLASSES) - 1
+    add_if_kept(row, until, get(at, Channel.ADATOMS), weight * adatoms)
+    add_if_kept(row, until, get(at, Channel.OCCUPIED), weight * occupied)
+
+    stride, lab, on_site = get(at, PER_SITE), get(at, Channel.LAB), get(at, Channel.ON_SITE)
+    if get(at, Channel.BY_CLASS) >= 0:
+        on_site = get(at, Channel.BY_CLASS) + min(adatoms, COUNT_CLASSES) - 1
+    timed = INTEGRATED_LEVELS if until is None else 0
     step_site = shift + ((shift >> 63) & N) if abs(shift) < N else shift % N  # division is slow
     for i in range(occupied):
         count, offset = get(counts, i), get(cells, i) - first
         site = offset + 1 + ((offset >> 63) & (N - 1))
         lab_site = step_site + site - N
         lab_site += (lab_site >> 63) & N
-        add(rows, SITES + PER_SITE * site + by_class, count)
-        add(rows, SITES + PER_SITE * lab_site + LAB, count)
-        add(rows, SITES + PER_SITE * site + EXCESS, count - 1)
-        add(rows, SITES + PER_SITE * lab_site + LAB_EXCESS, count - 1)
+        if on_site >= 0:
+            add(row, until, on_site + stride * site, weight * count)
+        if lab >= 0:
+            add(row, until, lab + stride * lab_site, weight * count)
+        if count > 1:
+            excess, lab_excess = get(at, Channel.EXCESS), get(at, Channel.LAB_EXCESS)
+            if excess >= 0:
+                add(row, until, excess + stride * site, weight * (count - 1))
+            if lab_excess >= 0:
+                add(row, until, lab_excess + stride * lab_site, weight * (count - 1))
+        if get(at, Channel.ON_FIRST) >= 0 and count > timed and site == 1:
+            add(row, until, get(at, Channel.ON_FIRST), weight * (count - timed))
+        if get(at, Channel.ON_LAST) >= 0 and count > timed and site == N - 1:
+            add(row, until, get(at, Channel.ON_LAST), weight * (count - timed))
 
 
 @inline
-def integrate(differences: np.ndarray, samples: int) -> None:
+def integrate(differences: np.ndarray, samples: int, held: int) -> None:
     rows, channels = differences.shape
     for row in range(rows - 1):
         if row % samples:
-            for at in range(row * channels, (row + 1) * channels):
+            for at in range(row * channels, row * channels + held):
                 put(differences, at, get(differences, at) + get(differences, at - channels))

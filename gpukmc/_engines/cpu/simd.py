@@ -199,11 +199,21 @@ def unsigned_min(builder: Any, a: Any, b: Any) -> Any:
 
 
 @_primitive(_INTS, _INTS, _INTS)
+def signed_max(builder: Any, a: Any, b: Any) -> Any:
+    return _call(builder, f"llvm.smax.v{WIDTH}i32", a, b)
+
+
+@_primitive(_INTS, _INTS, _INTS)
 def multiply_high(builder: Any, a: Any, b: Any) -> Any:
     """The high word of the unsigned product."""
     wide = ir.VectorType(_I64, WIDTH)
     product = builder.mul(builder.zext(a, wide), builder.zext(b, wide))
     return builder.trunc(builder.lshr(product, wide([32] * WIDTH)), a.type)
+
+
+@inline
+def float_min(a: Floats, b: Floats) -> Floats:
+    return select_float(a < b, a, b)
 
 
 @_primitive(_INTS, _INTS)

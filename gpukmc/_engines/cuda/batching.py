@@ -1,14 +1,15 @@
-"""Fitting jobs into a device: which go together, and how many blocks each gets."""
+"""Fitting jobs into a device: which go together, and what the kernel is told of them."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._checks import byte_size
 from ..._errors import BackendError
-from ..contract import Job
+from ..._model.events import HOP_LEFT, HOP_RIGHT, NOTHING
+from ..contract import Job, Variant
 from .source import BLOCK_THREADS, JOB_FIELDS, THREAD_BYTES, JobField
 
 MAX_COPIES = 8
@@ -16,16 +17,20 @@ COPIES_BYTES = 32_000_000  # about an L2 cache; larger arrays spread their atomi
 
 
 class Group(NamedTuple):
-    """Jobs of one kind of terrace that run in the same launches."""
+    """Jobs of one kernel that run in the same launches."""
 
     members: list[int]  # places among the task's jobs
     jobs: list[Job]
-    blocks: np.ndarray  # for each job
+    slots: int  # blocks that run at once
     copies: int
 
     @property
     def threads(self) -> int:
-        return BLOCK_THREADS * int(self.blocks.sum())
+        return BLOCK_THREADS * self.slots
+
+    @property
+    def variant(self) -> Variant:
+        return self.jobs[0].point.variant
 
     @property
     def cells(self) -> int:
@@ -42,12 +47,12 @@ def _sums_bytes(job: Job) -> int:
 
 
 def _block_bytes(jobs: Sequence[Job]) -> int:
-    cell_bytes = 8 if jobs[0].point.uses_planes else 12
+    cell_bytes = 8 if jobs[0].point.variant.planes else 12
     return BLOCK_THREADS * (THREAD_BYTES + cell_bytes * max(job.point.cells for job in jobs))
 
 
 def _least_bytes(jobs: Sequence[Job]) -> int:
-    return sum(map(_sums_bytes, jobs)) + len(jobs) * _block_bytes(jobs)
+    return sum(map(_sums_bytes, jobs)) + _block_bytes(jobs)
 
 
 def _make_group(members: list[int], jobs: list[Job], resident_blocks: int, memory: int) -> Group:
@@ -59,23 +64,26 @@ def _make_group(members: list[int], jobs: list[Job], resident_blocks: int, memor
         )
     copies = max(1, min(MAX_COPIES, COPIES_BYTES // sums, 1 + spare // (4 * sums)))
     affordable = (spare - (copies - 1) * sums) // _block_bytes(jobs)
-    # With several jobs, spare blocks take over from those of a job that ends early.
-    extra = min(affordable, max(0, resident_blocks * min(len(jobs), 2) - len(jobs)))
-    replicas = np.array([job.stop - job.start for job in jobs])
-    blocks = np.minimum(1 + extra * replicas // replicas.sum(), -(-replicas // BLOCK_THREADS))
-    return Group(members, jobs, blocks, copies)
+    useful = sum(-(-(job.stop - job.start) // BLOCK_THREADS) for job in jobs)
+    return Group(members, jobs, min(1 + affordable, resident_blocks, useful), copies)
 
 
-def groups(jobs: Sequence[Job], resident_blocks: int, memory: int) -> Iterator[Group]:
+def groups(
+    jobs: Sequence[Job], resident_blocks: Callable[[Variant], int], memory: int
+) -> Iterator[Group]:
     """Each group needs at most `memory` bytes, its small inputs apart."""
-    for uses_planes in (True, False):
-        waiting = [i for i, job in enumerate(jobs) if job.point.uses_planes == uses_planes]
+    for variant in dict.fromkeys(job.point.variant for job in jobs):
+        waiting = [i for i, job in enumerate(jobs) if job.point.variant == variant]
         while waiting:
             count = len(waiting)
             while count > 1 and _least_bytes([jobs[i] for i in waiting[:count]]) > memory // 2:
                 count //= 2
             members, waiting = waiting[:count], waiting[count:]
-            yield _make_group(members, [jobs[i] for i in members], resident_blocks, memory)
+            yield _make_group(members, [jobs[i] for i in members], resident_blocks(variant), memory)
+
+
+def _offsets(sizes: Sequence[int]) -> np.ndarray:
+    return np.cumsum([0, *sizes[:-1]])
 
 
 def kernel_inputs(group: Group) -> list[np.ndarray]:
@@ -88,17 +96,31 @@ def kernel_inputs(group: Group) -> list[np.ndarray]:
     table[:, JobField.STOP] = [job.stop for job in group.jobs]
     table[:, JobField.CELLS] = [point.cells for point in points]
     table[:, JobField.SAMPLES] = samples
-    table[:, JobField.DUE_OFFSET] = 2 * np.cumsum([0, *samples[:-1]])
+    table[:, JobField.SAMPLE_OFFSET] = _offsets(samples)
     table[:, JobField.SUMS_OFFSET] = group.sums_offsets[:-1]
-    table[:, JobField.START_OFFSET] = np.cumsum([0, *start_cells[:-1]])
+    table[:, JobField.START_OFFSET] = _offsets(start_cells)
     table[:, JobField.START_CELLS] = start_cells
     table[:, JobField.START_IS_RANDOM] = [len(point.start_thresholds) > 0 for point in points]
-    table[:, JobField.KEY :] = [point.key for point in points]
+    table[:, JobField.CELL_EVENTS : JobField.KEY] = HOP_LEFT, HOP_RIGHT, NOTHING
+    table[:, JobField.KEY : JobField.CHANNELS] = [point.key for point in points]
+    table[:, JobField.CHANNELS :] = [point.channels for point in points]
+
+    extras = [point.extras for point in points if point.extras]
+    offsets = _offsets([len(extra.pieces) for extra in extras])
+    for row, extra, offset in zip(table, extras, offsets, strict=False):
+        row[[JobField.PIECE_OFFSET, JobField.STOP_AT]] = offset, extra.stop_at
+        row[JobField.CELL_RATES : JobField.CELL_EVENTS] = extra.cell_rates.view(np.int32)
+        row[JobField.CELL_EVENTS :][: len(extra.cell_events)] = extra.cell_events
+        row[JobField.SPLITS] = len(extra.cell_events) > 0
 
     def by_cell(arrays: list[np.ndarray]) -> np.ndarray:
         pairs = zip(arrays, start_cells, strict=True)
         return np.concatenate([np.pad(array, (0, cells - len(array))) for array, cells in pairs])
 
+    def joined(arrays: list[np.ndarray], dtype: type) -> np.ndarray:
+        return np.concatenate(arrays) if arrays else np.zeros(1, dtype)
+
+    intervals = [point.intervals for point in points if point.intervals]
     return [
         table,
         np.stack([point.rates for point in points]),
@@ -106,4 +128,7 @@ def kernel_inputs(group: Group) -> list[np.ndarray]:
         by_cell([point.start_counts for point in points]),
         by_cell([point.start_thresholds for point in points]),
         by_cell([point.start_scales for point in points]),
+        joined([interval.probes for interval in intervals], np.int64),
+        joined([interval.tick_rates for interval in intervals], np.float32),
+        joined([extra.pieces for extra in extras], np.float32),
     ]

@@ -7,36 +7,37 @@ from typing import Any
 
 import numpy as np
 
-from ..._measures import tally
+from ..._measures import intervals, tally
 from ..._model import events
 from ..._study import streams
+from ..contract import Variant
 
 # No fusing but what the source asks for, or the bits would differ from the CPU's.
 OPTIONS = ("--std=c++17", "--fmad=false")
 
 BLOCK_THREADS = 128
-RESIDENT_BLOCKS = 8  # promised to the compiler, which holds it to 64 registers
-THREAD_BYTES = 128
+THREAD_BYTES = 256
+
+
+def resident_blocks(variant: Variant) -> int:
+    """Promised to the compiler, which holds it to 64, 80 or 96 registers."""
+    return (8, 6, 5)[variant.interval + variant.extended]
 
 
 class JobField(enum.IntEnum):
     """The int64 fields that describe a job to the kernel."""
 
-    START = 0
-    STOP = enum.auto()
-    CELLS = enum.auto()
-    SAMPLES = enum.auto()
-    DUE_OFFSET = enum.auto()
-    SUMS_OFFSET = enum.auto()
-    START_OFFSET = enum.auto()
-    START_CELLS = enum.auto()
-    START_IS_RANDOM = enum.auto()
-    KEY = enum.auto()  # four words
+    START, STOP, CELLS, SAMPLES, SAMPLE_OFFSET, SUMS_OFFSET = range(6)
+    START_OFFSET, START_CELLS, START_IS_RANDOM, PIECE_OFFSET, STOP_AT, SPLITS = range(6, 12)
+    CELL_RATES = 12  # the bits of three floats
+    CELL_EVENTS = CELL_RATES + 3
+    KEY = CELL_EVENTS + 3
+    CHANNELS = KEY + 4
 
 
-JOB_FIELDS = JobField.KEY + 4
+JOB_FIELDS = JobField.CHANNELS + tally.TABLE_SIZE
 
-_HOST_ONLY = {"MAX_SEED", "SMALLEST_RATE"}
+_HOST_ONLY = {"SMALLEST_RATE", "EXTENSIONS", "_PROFILES"}
 _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
 
 
@@ -48,35 +49,40 @@ def _declaration(name: str, value: Any) -> str:
     return f"constexpr {'int' if value < 2**31 else 'u32'} {name} = {int(value)};"
 
 
-def _constants() -> str:
-    values = {
+def _constants(variant: Variant) -> str:
+    values: dict[str, Any] = {
         name: value
         for module in (events, streams, tally)
         for name, value in vars(module).items()
-        if name.isupper() and name not in _HOST_ONLY
+        if name.isupper() and isinstance(value, int | float | tuple) and name not in _HOST_ONLY
     }
+    values |= {
+        name: getattr(intervals, name) for name in ("TICK_BITS", "FLUSH_BITS", "INTEGRATED_LEVELS")
+    }
+    values |= {f"CHANNEL_{channel.name}": channel for channel in tally.Channel}
     values |= {f"JOB_{field.name}": field for field in JobField}
     values |= {
         "JOB_FIELDS": JOB_FIELDS,
         "BLOCK_THREADS": BLOCK_THREADS,
-        "RESIDENT_BLOCKS": RESIDENT_BLOCKS,
+        "RESIDENT_BLOCKS": resident_blocks(variant),
         "THREAD_BYTES": THREAD_BYTES,
     }
     types = "using u32 = unsigned;\nusing u64 = unsigned long long;\nusing i64 = long long;\n"
     return types + "\n".join(_declaration(*item) for item in values.items())
 
 
-def source(uses_planes: bool) -> str:
+def source(variant: Variant) -> str:
     """One text with its headers inlined, since CuPy's cache would miss a change to a header."""
-    seen = {"lists.cuh" if uses_planes else "planes.cuh"}
+    seen = {"lists.cuh" if variant.planes else "planes.cuh"}
 
     def expand(name: str) -> str:
         if name in seen:
             return ""
         seen.add(name)
         if name == "constants.cuh":
-            return _constants()
+            return _constants(variant)
         text = resources.files("gpukmc.kernels").joinpath(name).read_text(encoding="utf-8")
         return _INCLUDE.sub(lambda match: expand(match[1]), text.replace("#pragma once\n", ""))
 
-    return f"#define USES_PLANES {int(uses_planes)}\n{expand('krsos.cu')}"
+    switches = zip(("USES_PLANES", "INTERVAL", "EXTENDED"), variant, strict=True)
+    return "".join(f"#define {name} {int(on)}\n" for name, on in switches) + expand("krsos.cu")

@@ -1,0 +1,211 @@
+"""Long terraces with few adatoms: each lane's list of occupied sites, across rows of vectors.
+
+An entry is a site, counted from 0 in the step's frame, above COUNT_BITS of count. Row i holds
+entry i of every list, in the order that `lists` keeps. A vector works through as many rows as its
+longest list has and touches no other memory, so a nearly empty terrace costs little at any N.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._model.events import AT_OCCUPIED, FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
+from ..contract import Extras, Intervals
+from .gillespie import resolve
+from .lanes import (
+    DEPTH,
+    EDGE,
+    EVENT,
+    FIRST,
+    HIGHEST,
+    LANES,
+    LAST_IS_PILED,
+    LOWEST,
+    OCCUPIED,
+    PLACE,
+    SOURCE,
+    TOP,
+    aligned,
+)
+from .simd import (
+    WIDTH,
+    Ints,
+    ballot,
+    get,
+    inline,
+    load,
+    put,
+    select,
+    signed_max,
+    splat,
+    store,
+    unsigned_min,
+)
+
+COUNT_BITS = 14
+COUNT = (1 << COUNT_BITS) - 1
+EMPTY = -1  # the largest entry if unsigned, and the smallest if signed
+NO_ENTRY = -2
+
+# Beyond these `lists` takes over: where it is faster, and long before a count could overflow.
+LONGEST = 18 if WIDTH == 16 else 8
+LARGEST = 1 << COUNT_BITS - 1
+
+
+class ShortLists(NamedTuple):
+    lanes: np.ndarray
+    cells: int
+    rows: np.ndarray
+
+
+@inline
+def find_entries(terrace: ShortLists, group: int) -> None:
+    """Find the entry that was drawn, and the last."""
+    lanes, rows = terrace.lanes, terrace.rows
+    rank, length = load(lanes, PLACE + group) >> 1, load(lanes, OCCUPIED + group)
+    drawn = top = load(rows, group)
+    for row in range(1, get(lanes, DEPTH + group)):
+        entry = load(rows, row * LANES + group)
+        drawn, top = select(rank == row, entry, drawn), select(length > row, entry, top)
+    store(lanes, SOURCE + group, drawn)
+    store(lanes, TOP + group, top)
+
+
+@inline
+def deepen(terrace: ShortLists, group: int) -> None:
+    depth = get(terrace.lanes, DEPTH + group)
+    store(terrace.rows, depth * LANES + group, splat(EMPTY))
+    put(terrace.lanes, DEPTH + group, depth + 1)
+
+
+@inline
+def report_edge(
+    terrace: ShortLists, group: int, lowest: Ints, highest: Ints, intervals: Intervals | None
+) -> None:
+    lanes, last = terrace.lanes, (terrace.cells - 1) << COUNT_BITS
+    on_first = select((lowest & ~COUNT) == 0, lowest, 0)
+    edge = select(on_first > 0, FIRST_OCCUPIED, 0) | select(on_first > 1, FIRST_PILED, 0)
+    store(lanes, EDGE + group, edge | select(highest > last, LAST_OCCUPIED, 0))
+    store(lanes, LOWEST + group, lowest)
+    store(lanes, HIGHEST + group, highest)
+    if intervals is not None:
+        store(lanes, LAST_IS_PILED + group, select(highest > last + 1, -1, 0))
+
+
+@inline
+def transfer(
+    terrace: ShortLists, group: int, intervals: Intervals | None, extras: Extras | None
+) -> None:
+    lanes, rows, cells = terrace.lanes, terrace.rows, terrace.cells
+    drawn, anywhere = (
+        load(lanes, SOURCE + group),
+        load(lanes, PLACE + group) - load(lanes, FIRST + group),
+    )
+    places = splat(0), drawn >> COUNT_BITS, unsigned_min(anywhere, anywhere + cells)
+    source, target, move = resolve(lanes, group, places, cells, intervals, extras)
+
+    at_edge = select(source == 0, load(lanes, LOWEST + group), load(lanes, HIGHEST + group))
+    loser = select((load(lanes, EVENT + group) & AT_OCCUPIED) != 0, drawn, at_edge)
+    loser = select(source < 0, NO_ENTRY, loser)
+    emptied = (loser & COUNT) == 1
+    remains = select(emptied, load(lanes, TOP + group), loser - 1)
+    kept = load(lanes, OCCUPIED + group) - select(emptied, 1, 0)
+
+    gainer = target << COUNT_BITS
+    nearest = load(rows, group) ^ gainer
+    for row in range(1, get(lanes, DEPTH + group)):
+        nearest = unsigned_min(nearest, load(rows, row * LANES + group) ^ gainer)
+    joins = ((nearest & ~COUNT) != 0) & (target >= 0)
+    arrival = select(target - move == cells, 0, target - move)
+    newcomer = select(joins, arrival << COUNT_BITS | 1, EMPTY)
+    length = kept + select(joins, 1, 0)
+    store(lanes, OCCUPIED + group, length)
+    if ballot(length > get(lanes, DEPTH + group)):
+        deepen(terrace, group)
+
+    lowest = highest = splat(EMPTY)
+    move = move << COUNT_BITS
+    for row in range(get(lanes, DEPTH + group)):
+        entry = load(rows, row * LANES + group)
+        entry = select(entry == loser, remains, entry)
+        entry = select(((entry ^ gainer) & ~COUNT) == 0, entry + 1, entry)
+        stays = kept > row
+        entry, newcomer = select(stays, entry - move, newcomer), select(stays, newcomer, EMPTY)
+        store(rows, row * LANES + group, entry)
+        lowest, highest = unsigned_min(lowest, entry), signed_max(highest, entry)
+    report_edge(terrace, group, lowest, highest, intervals)
+
+
+@inline
+def fire(
+    terrace: ShortLists, width: int, intervals: Intervals | None, extras: Extras | None
+) -> None:
+    """Carry out the chosen event in the first `width` lanes."""
+    for group in range(0, width, WIDTH):
+        find_entries(terrace, group)
+    for group in range(0, width, WIDTH):
+        transfer(terrace, group, intervals, extras)
+
+
+@inline
+def trim(terrace: ShortLists) -> bool:
+    """Drop rows that have emptied. Return whether the lists are outgrown."""
+    lanes, depths, large = terrace.lanes, 0, 0
+    for group in range(0, LANES, WIDTH):
+        depth = get(lanes, DEPTH + group)
+        while depth > 1 and not ballot(load(lanes, OCCUPIED + group) >= depth):
+            depth -= 1
+        put(lanes, DEPTH + group, depth)
+        depths += depth
+        for row in range(depth):
+            entry = load(terrace.rows, row * LANES + group)
+            large |= ballot((entry > 0) & ((entry & LARGEST) != 0))
+    return large != 0 or depths > LONGEST * LANES // WIDTH
+
+
+@inline
+def clear(terrace: ShortLists, lane: int) -> None:
+    for row in range(get(terrace.lanes, OCCUPIED + lane)):
+        put(terrace.rows, row * LANES + lane, EMPTY)
+    put(terrace.lanes, OCCUPIED + lane, 0)
+
+
+@inline
+def fill(terrace: ShortLists, lane: int, cell: int, count: int) -> None:
+    """Put adatoms on an empty cell, while the step is where it began."""
+    length = get(terrace.lanes, OCCUPIED + lane)
+    if length == get(terrace.lanes, DEPTH + (lane & -WIDTH)):
+        deepen(terrace, lane & -WIDTH)
+    put(terrace.rows, length * LANES + lane, cell << COUNT_BITS | count)
+    put(terrace.lanes, OCCUPIED + lane, length + 1)
+
+
+@inline
+def unpack(terrace: ShortLists, lane: int, cells: np.ndarray, counts: np.ndarray) -> None:
+    """List the occupied cells and their counts."""
+    for row in range(get(terrace.lanes, OCCUPIED + lane)):
+        entry = get(terrace.rows, row * LANES + lane)
+        cell = (entry >> COUNT_BITS) + get(terrace.lanes, FIRST + lane) - terrace.cells
+        put(cells, row, cell + ((cell >> 63) & terrace.cells))
+        put(counts, row, entry & COUNT)
+
+
+def new_terrace(lanes: np.ndarray, cells: int) -> ShortLists:
+    rows = aligned(LANES * cells)  # room for any list; pages that are never used cost nothing
+    depth = max(1, lanes[OCCUPIED : OCCUPIED + LANES].max())
+    lanes[DEPTH : DEPTH + LANES], rows[: depth * LANES] = depth, EMPTY
+    return ShortLists(lanes, cells, rows)
+
+
+def contents(terrace: ShortLists, lane: int) -> tuple[np.ndarray, np.ndarray]:
+    """A lane's cells and their counts, in the order of its list."""
+    entries = terrace.rows[lane::LANES][: terrace.lanes[OCCUPIED + lane]]
+    return ((entries >> COUNT_BITS) + terrace.lanes[FIRST + lane]) % terrace.cells, entries & COUNT
+
+
+def adopt(terrace: ShortLists, lane: int, cells: np.ndarray, counts: np.ndarray) -> None:
+    """Give a lane of a new terrace the `contents` of an old one."""
+    entries = (cells - terrace.lanes[FIRST + lane]) % terrace.cells << COUNT_BITS | counts
+    terrace.rows[lane::LANES][: len(entries)] = entries
+    ends = (entries.min(), entries.max()) if len(entries) else (EMPTY, EMPTY)
+    terrace.lanes[LOWEST + lane], terrace.lanes[HIGHEST + lane] = ends

@@ -1,0 +1,190 @@
+"""What one lane does when its clock passes a sample time, a probe or a switch of the schedule."""
+
+import numpy as np
+
+from ..._measures.intervals import FLUSH_BITS, TICK_BITS
+from ..._measures.tally import BATCH_MASK, Channel
+from ..._model.events import FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
+from ..contract import Extras, Intervals, Point
+from .integrals import LONGEST_WAIT, tally_row
+from .lanes import (
+    CLOCK_HIGH,
+    CLOCK_LOW,
+    DEPOSIT_RATE,
+    DUE,
+    EDGE,
+    EVENTS,
+    FIRST,
+    LAST_IS_PILED,
+    MARK,
+    NEXT_SAMPLE,
+    OCCUPIED,
+    PAUSED,
+    PIECE,
+    POSITION,
+    PROBE_OFFSET,
+    REPLICA,
+    ROOM,
+    SHIFT,
+    SWITCH_HIGH,
+    SWITCH_LOW,
+    TICK_RATE,
+    TICKS,
+    TIMER,
+    TOTAL_EVENTS,
+    TOTAL_SHIFT,
+)
+from .recording import Row, add, add_if_kept, record_step, record_terrace
+from .simd import get, inline, put
+from .work import Terrace, Work, unpack
+
+STRIDE = 1 << TICK_BITS
+
+
+@inline
+def row_of(lane: int, sample: int, point: Point, work: Work) -> Row:
+    batch = get(work.totals, REPLICA + lane) & get(point.channels, BATCH_MASK)
+    return work.differences, (batch * len(point.due) + sample) * work.differences.shape[1]
+
+
+@inline
+def enter_piece(lane: int, piece: int, work: Work, extras: Extras) -> None:
+    put(work.totals, PIECE + lane, piece)
+    put(work.clocks, DEPOSIT_RATE + lane, get(extras.pieces, 3 * piece))
+    put(work.clocks, SWITCH_HIGH + lane, get(extras.pieces, 3 * piece + 1))
+    put(work.clocks, SWITCH_LOW + lane, get(extras.pieces, 3 * piece + 2))
+
+
+@inline
+def probes_before(tick: int, offset: int) -> int:
+    return (tick + STRIDE - 1 - offset) >> TICK_BITS
+
+
+@inline
+def flush(lanes: np.ndarray, lane: int, row: Row, at: np.ndarray, more_ticks: int) -> None:
+    """Empty a lane's tallies into the sums, with more ticks in its present state."""
+    edge = get(lanes, EDGE + lane)
+    states = (
+        (edge & FIRST_OCCUPIED) != 0,
+        (edge & FIRST_PILED) != 0,
+        (edge & LAST_OCCUPIED) != 0,
+        get(lanes, LAST_IS_PILED + lane) != 0,
+        edge & (FIRST_OCCUPIED | LAST_OCCUPIED) == LAST_OCCUPIED,
+    )
+    for channel in range(Channel.FIRST_OCCUPIED.value, Channel.CROSSED.value + 1):
+        amount, i = get(lanes, tally_row(channel) + lane), channel - Channel.FIRST_OCCUPIED.value
+        put(lanes, tally_row(channel) + lane, 0)
+        more = more_ticks * states[i] if i < len(states) else 0
+        add_if_kept(row, None, get(at, channel), amount + more)
+
+
+@inline
+def measure_intervals(
+    lanes: np.ndarray,
+    lane: int,
+    point: Point,
+    work: Work,
+    intervals: Intervals,
+    samples: tuple[int, int],
+    state: tuple[np.ndarray, np.ndarray, int, int, int],
+) -> None:
+    """Share the last wait among the intervals that it touches, from the first to the open one."""
+    (since, until), totals, clocks = samples, work.totals, work.clocks
+    offset, exact = get(totals, PROBE_OFFSET + lane), get(clocks, TICKS + lane)
+    counted = int(min(exact, np.float32(LONGEST_WAIT)))
+    begin = get(totals, MARK + lane) - get(lanes, TIMER + lane) - counted
+    for sample in range(since, min(until + 1, len(point.due))):
+        end = whole = get(intervals.probes, sample) << TICK_BITS
+        if sample == until:
+            if sample > since:
+                rate = get(intervals.tick_rates, sample)
+                high = get(clocks, CLOCK_HIGH + lane) - get(point.due, 2 * sample - 2)
+                low = get(clocks, CLOCK_LOW + lane) - get(point.due, 2 * sample - 1)
+                exact = (high + low) * rate + (get(clocks, POSITION + lane) + np.float32(0.5))
+                put(clocks, TICK_RATE + lane, rate)
+            end = min(whole, begin + int(min(max(exact, np.float32(0)), np.float32(2.0**62))))
+        before, after = probes_before(begin, offset), probes_before(end, offset)
+        row = row_of(lane, sample, point, work)
+        if after > before and state[2]:
+            record_terrace(row, None, point.channels, state, after - before)
+        if end == whole or sample > since or (before ^ after) >> FLUSH_BITS:
+            flush(lanes, lane, row, point.channels, end - begin - counted)
+        mark = min(whole, offset + (after << TICK_BITS))
+        put(totals, MARK + lane, mark)
+        put(lanes, TIMER + lane, mark - end)
+        begin = counted = 0
+
+
+@inline
+def sample(
+    terrace: Terrace, lane: int, point: Point, work: Work, intervals: Intervals | None
+) -> bool:
+    """Record the lane's state for what its next event passes. Return whether that is all times."""
+    lanes, totals, samples = terrace.lanes, work.totals, len(point.due)
+    high, low = get(work.clocks, CLOCK_HIGH + lane), get(work.clocks, CLOCK_LOW + lane)
+    since = until = get(totals, NEXT_SAMPLE + lane)
+    while until < samples and high > get(point.due, 2 * until):
+        until += 1
+    while (
+        until < samples
+        and high == get(point.due, 2 * until)
+        and low > get(point.due, 2 * until + 1)
+    ):
+        until += 1
+    if intervals is None and until == since:
+        return False
+
+    shift = get(totals, TOTAL_SHIFT + lane) + get(lanes, SHIFT + lane)
+    state = work.cells, work.counts, get(lanes, OCCUPIED + lane), get(lanes, FIRST + lane), shift
+    unpack(terrace, lane, work.cells, work.counts)
+    if intervals is not None:
+        measure_intervals(lanes, lane, point, work, intervals, (since, until), state)
+    if until > since:
+        row, channels = row_of(lane, since, point, work), work.differences.shape[1]
+        spare = (len(work.differences) - 1) * channels
+        after = row[1] + (until - since) * channels if until < samples else spare
+        events = get(totals, TOTAL_EVENTS + lane) + get(lanes, EVENTS + lane)
+        record_step(row, after, point.channels, get(lanes, EDGE + lane), events, shift)
+        if intervals is None:
+            record_terrace(row, after, point.channels, state, 1)
+        if until < samples:
+            put(totals, NEXT_SAMPLE + lane, until)
+            put(work.clocks, DUE + lane, get(point.due, 2 * until))
+    return until == samples
+
+
+@inline
+def record_end(
+    lanes: np.ndarray, lane: int, point: Point, work: Work, intervals: Intervals | None
+) -> None:
+    """The replica has reached `stop_at`."""
+    row, at = row_of(lane, get(work.totals, NEXT_SAMPLE + lane), point, work), point.channels
+    add(row, None, get(at, Channel.ENDED), 1)
+    if intervals is not None:
+        flush(lanes, lane, row, at, 0)
+        tick = get(work.totals, MARK + lane) - get(lanes, TIMER + lane)
+        probes = probes_before(tick, get(work.totals, PROBE_OFFSET + lane))
+        add(row, None, get(at, Channel.CUT_PROBES), probes)
+        add(row, None, get(at, Channel.CUT_TICKS), tick - (probes << TICK_BITS))
+
+
+@inline
+def visit(
+    terrace: Terrace,
+    lane: int,
+    point: Point,
+    work: Work,
+    intervals: Intervals | None,
+    extras: Extras | None,
+) -> bool:
+    """Return whether the replica has ended."""
+    lanes = terrace.lanes
+    if extras is not None and get(lanes, PAUSED + lane) and get(lanes, ROOM + lane) > 0:
+        put(lanes, CLOCK_HIGH + lane, get(lanes, SWITCH_HIGH + lane))
+        put(lanes, CLOCK_LOW + lane, get(lanes, SWITCH_LOW + lane))
+        enter_piece(lane, get(work.totals, PIECE + lane) + 1, work, extras)
+    ended = sample(terrace, lane, point, work, intervals)
+    if extras is not None and not ended and get(lanes, ROOM + lane) < 1:
+        record_end(lanes, lane, point, work, intervals)
+        return True
+    return ended

@@ -1,0 +1,43 @@
+"""A job in progress, and the calls that any kind of terrace answers."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import overload
+
+from . import lists, planes, short_lists
+from .simd import OPTIONS
+
+Terrace = planes.Planes | short_lists.ShortLists | lists.Lists
+MODULES = {planes.Planes: planes, short_lists.ShortLists: short_lists, lists.Lists: lists}
+
+LIVE, STARTED, BATCH, UPCOMING = range(4)  # entries of Work.queue
+
+
+class Work(NamedTuple):
+    start: int
+    stop: int
+    queue: np.ndarray  # a bit for each live lane; replicas started; the batch and replica next up
+    clocks: np.ndarray  # the lanes, seen as float32
+    totals: np.ndarray
+    differences: np.ndarray
+    cells: np.ndarray  # scratch for one unpacked terrace
+    counts: np.ndarray
+
+
+def _by_terrace(name: str) -> Any:
+    """The function of that name in the module that its first argument needs."""
+
+    def function(terrace: Terrace, *arguments: Any) -> None:
+        raise NotImplementedError("only kernels call this")
+
+    options: Any = {"forceinline": True, **OPTIONS}
+
+    @overload(function, jit_options=options, strict=False)
+    def choose_module(terrace: Any, *arguments: Any) -> Any:
+        return getattr(MODULES[terrace.instance_class], name).py_func
+
+    return function
+
+
+clear, fill, fire, trim, unpack = map(_by_terrace, ("clear", "fill", "fire", "trim", "unpack"))

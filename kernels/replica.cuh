@@ -1,0 +1,258 @@
+// One thread's replica: its state, its rounds, and its visits to the sums.
+#pragma once
+#include "integrals.cuh"
+#if USES_PLANES
+#include "planes.cuh"
+#else
+#include "lists.cuh"
+#endif
+
+// What a block knows of its job, in shared memory.
+struct Job {
+    i64 start, stop, key[4];
+    u64 *taken, *sums;
+    const float *due, *tick_rates, *pieces, *start_scales;
+    const i64 *probes, *start_counts;
+    const u64* start_thresholds;  // null unless the start is random
+    int cells, samples, start_cells, stop_at;
+    int channels[TABLE_SIZE];
+    CellRates cell;
+    Menu menus[EDGE_STATES];
+    Terrace::Helper helper;
+};
+
+// What the event loop keeps in registers.
+struct Hot {
+    Terrace terrace;
+    Xoshiro random;
+    Clock clock;
+    float due;  // the high part of the next sample time
+    int first, edge;
+    Choice choice;      // the event that the clock has moved to
+    int shift, events;  // since they were last added to the totals
+#if INTERVAL
+    Integrals integrals;
+#endif
+#if EXTENDED
+    float deposit_rate;
+    Clock next_switch;
+    int room;  // adatoms that the terrace may gain before its replica ends
+#endif
+};
+
+enum Phase : int { NEW, RUNNING, RETIRED };
+
+// A thread's state in device memory. Zeroed memory is a new thread.
+struct alignas(THREAD_BYTES) Thread {
+    i64 shift, events, mark;  // `mark` is the tick at which the timer ends
+    int batch, next_sample, step_site, probe_offset, piece;
+    Phase phase;
+    Hot hot;
+};
+static_assert(sizeof(Thread) == THREAD_BYTES, "the host allocates THREAD_BYTES a thread");
+
+struct Replica : Hot {
+    const Job& job;
+    Thread& thread;
+    const Scratch scratch;
+    const int cells;
+
+    __device__ Replica(const Job& job, Thread& thread, Scratch scratch)
+        : Hot(thread.hot), job(job), thread(thread), scratch(scratch), cells(job.cells) {}
+
+    __device__ const Menu& menu() const { return job.menus[INTERVAL ? edge & (EDGE_STATES - 1) : edge]; }
+
+    __device__ void fire() {
+        const int rank = choice.place >> 1;
+        const int hopper = terrace.find_occupied(job.helper, scratch, rank);
+        const Move move = resolve(menu(), choice, hopper, first, cells);
+        terrace.transfer(scratch, move, rank);
+        first = wrap(first + move.step, cells);
+        shift += move.step;
+        events += move.takes | move.gives;
+#if INTERVAL
+        integrals.count_event(move);
+#endif
+#if EXTENDED
+        if (job.stop_at) room += move.takes - move.gives;
+#endif
+    }
+
+    // Choose the next event and move the clock to it. Return whether a visit must come first.
+    __device__ bool schedule() {
+        edge = terrace.edge(scratch, first, wrap_left(first - 1, cells));
+        bool is_due = false;
+#if EXTENDED
+        Draw next = draw(random, menu(), job.cell, terrace.occupied(), cells, deposit_rate);
+        const float left = next_switch.since(clock);
+        is_due = room < 1 || next.wait > left;
+        next.wait = room < 1 || left < 0 ? 0 : fminf(left, next.wait);
+        if (is_due) next.choice.action = Menu::IDLE;
+#else
+        const Draw next = draw(random, menu(), job.cell, terrace.occupied(), cells, 0);
+#endif
+#if INTERVAL
+        is_due |= integrals.count_ticks(next.wait, next.position, edge);
+#endif
+        choice = next.choice;
+        clock.advance(next.wait);
+        return is_due || clock.high >= due;
+    }
+
+    // Record what the next event passes. Return whether the replica has ended.
+    __device__ bool visit() {
+        bank_counters();
+#if EXTENDED
+        if (choice.action == Menu::IDLE && room > 0) {  // part: switch
+            clock = next_switch;
+            enter_piece(thread.piece + 1);
+        }
+#endif
+        const int since = thread.next_sample, samples = job.samples;
+        int until = since;
+#pragma unroll 1
+        while (until < samples && clock.is_past(job.due + 2 * until)) {  // part: time passed
+            until++;
+        }
+#if INTERVAL
+        measure_intervals(since, until);
+#endif
+        if (until > since) {  // part: sample
+            Rows rows = rows_of(since);
+            if (until < samples) {
+                rows.until = u32(until - since) * job.channels[CHANNELS];
+                thread.next_sample = until, due = job.due[2 * until];
+            }
+            record_step(rows, edge, thread.events, thread.shift);
+            if (!INTERVAL) record_terrace(rows, terrace, scratch, cells, first, thread.step_site, 1);
+        }
+#if EXTENDED
+        if (until < samples && room < 1) {  // part: stop
+            record_end(rows_of(until));
+            return true;
+        }
+#endif
+        return until == samples;
+    }
+
+    // Take the job's next replica, if there is one.
+    __device__ bool start_next() {
+        terrace.clear(scratch);
+        const i64 number = job.start + i64(atomicAdd(job.taken, u64(1)));
+        if (number >= job.stop) return false;
+        thread.batch = number & job.channels[BATCH_MASK];
+        thread.shift = thread.events = thread.next_sample = thread.step_site = 0;
+        random = philox(job.key, number);
+        clock = {0, 0};
+        due = job.due[0];
+        first = edge = shift = events = 0;
+        choice = {Menu::IDLE, 0};
+        [[maybe_unused]] const i64 adatoms = populate();
+#if INTERVAL
+        const int offset = philox(job.key, number | u64(PROBE_STREAM) << 32).a >> (32 - TICK_BITS);
+        thread.mark = thread.probe_offset = integrals.timer = offset;
+        integrals.tick_rate = job.tick_rates[0];
+#endif
+#if EXTENDED
+        enter_piece(0);
+        room = !job.stop_at ? 1 : adatoms < job.stop_at ? int(job.stop_at - adatoms) : 0;
+#endif
+        return true;
+    }
+
+    // At the end of a launch, so long before a 32-bit counter could overflow.
+    __device__ void suspend() {
+        bank_counters();
+#if INTERVAL
+        if (thread.phase == RUNNING) integrals.flush(rows_of(thread.next_sample), edge, 0);
+#endif
+        thread.hot = *this;
+    }
+
+  private:
+    __device__ Rows rows_of(int sample) const {
+        const u32 row = thread.batch * job.samples + sample;
+        return {job.channels, job.sums + u64(row) * u32(job.channels[CHANNELS]), 0};
+    }
+
+    __device__ void bank_counters() {
+        thread.events += events;
+        if (shift) {  // part: step moved
+            const int site = (thread.step_site + shift) % (cells + 1);
+            thread.shift += shift, thread.step_site = site < 0 ? site + cells + 1 : site;
+        }
+        shift = events = 0;
+    }
+
+    // Set the initial state, and count its adatoms.
+    __device__ i64 populate() {
+        i64 adatoms = 0;
+#pragma unroll 1
+        for (int cell = 0; cell < job.start_cells; cell++) {  // part: initial cell
+            i64 count = job.start_counts[cell];
+            if (job.start_thresholds) {
+                const u64 high = random.next(), word = high << 32 | random.next();
+                if (word < job.start_thresholds[cell])
+                    count += 1 + int(exponential(random.next()) * job.start_scales[cell]);
+            }
+            if (count) terrace.fill(scratch, cell, count);
+            adatoms += count;
+        }
+        return adatoms;
+    }
+
+#if INTERVAL
+    // Share the last wait among the intervals that it touches, from the first to the open one.
+    __device__ void measure_intervals(int since, int until) {
+        const int offset = thread.probe_offset, last = min(until, job.samples - 1);
+        int counted = integrals.counted();
+        i64 begin = thread.mark - integrals.timer - counted;
+#pragma unroll 1
+        for (int sample = since; sample <= last; sample++) {  // part: interval
+            const i64 whole = job.probes[sample] << TICK_BITS;
+            i64 end = whole;
+            if (sample == until) {
+                float exact = integrals.exact;
+                if (sample > since) {  // part: new interval
+                    const Clock began = {job.due[2 * sample - 2], job.due[2 * sample - 1]};
+                    integrals.tick_rate = job.tick_rates[sample];
+                    exact = clock.since(began) * integrals.tick_rate + integrals.dither;
+                }
+                end = min(whole, begin + i64(fminf(fmaxf(exact, 0), 0x1p62f)));
+            }
+            const i64 before = probes_before(begin, offset), after = probes_before(end, offset);
+            const Rows rows = rows_of(sample);
+            if (after > before && terrace.occupied()) {  // part: probe
+                record_terrace(rows, terrace, scratch, cells, first, thread.step_site, after - before);
+            }
+            const bool is_full = (before ^ after) >> FLUSH_BITS;
+            if (sample > since ? edge != 0 : end == whole || is_full) {  // part: flush
+                integrals.flush(rows, edge, end - begin - counted);
+            }
+            thread.mark = min(whole, offset + (after << TICK_BITS));
+            integrals.timer = int(thread.mark - end);
+            begin = counted = 0;
+        }
+    }
+#endif
+
+#if EXTENDED
+    __device__ void enter_piece(int piece) {
+        thread.piece = piece;
+        deposit_rate = job.pieces[3 * piece];
+        next_switch = {job.pieces[3 * piece + 1], job.pieces[3 * piece + 2]};
+    }
+
+    // The replica has reached `stop_at`.
+    __device__ void record_end(Rows rows) {
+        rows.add(CHANNEL_ENDED, 1);
+#if INTERVAL
+        integrals.flush(rows, edge, 0);
+        const i64 tick = thread.mark - integrals.timer;
+        const i64 probes = probes_before(tick, thread.probe_offset);
+        rows.add(CHANNEL_CUT_PROBES, probes);
+        rows.add(CHANNEL_CUT_TICKS, tick - (probes << TICK_BITS));
+#endif
+    }
+#endif
+};
