@@ -32,7 +32,9 @@ def open_workers(backend: Any, threads: Any, devices: Any, client: Any, job_byte
     if devices is not None and (backend == "cpu" or client is not None):
         raise ValueError("devices chooses this machine's GPUs; drop it with the CPU or a cluster")
     worker_bytes = BUFFERS_PER_WORKER * job_bytes
-    _checks.fits_in_memory("one point of this N and these times", worker_bytes, "Use fewer times")
+    _checks.fits_in_memory(
+        "one point of this N and these times", worker_bytes, "Use fewer times or observables"
+    )
 
     if client is not None:
         from .cluster import Cluster
@@ -41,4 +43,4 @@ def open_workers(backend: Any, threads: Any, devices: Any, client: Any, job_byte
     if engines := gpu_engines(backend, devices):
         return Threads(engines)
     affordable = _checks.memory_budget() // worker_bytes
-    return Threads([cpu_engine()] * min(threads or usable_cores(), affordable))
+    return Threads([cpu_engine()], min(threads or usable_cores(), affordable))

@@ -1,32 +1,46 @@
 """Merging sums that return in any order, so that no replica is skipped or counted twice."""
 
+from collections.abc import Container
+
 import numpy as np
+
+LARGEST_SUM = 2**62  # no one job adds as much again
 
 
 class Ledger:
-    """One point's sums over replicas 0 .. done-1, and the later ranges that wait for a gap."""
+    """One point's sums over replicas 0 .. done-1, and the later ranges that wait their turn.
 
-    def __init__(self, sums: np.ndarray | None, done: int) -> None:
-        self.sums, self.done = sums, done
-        self._waiting: list[tuple[int, int, np.ndarray]] = []
+    `done` halts at each of `stops`.
+    """
+
+    def __init__(self, sums: np.ndarray | None, done: int, stops: Container[int] = ()) -> None:
+        self.sums, self.done, self._stops = sums, done, stops
+        self._waiting: dict[int, tuple[int, np.ndarray]] = {}
 
     def add(self, start: int, stop: int, sums: np.ndarray) -> None:
         if start < self.done or any(
-            start < end and begin < stop for begin, end, _ in self._waiting
+            start < end and begin < stop for begin, (end, _) in self._waiting.items()
         ):
             raise AssertionError(f"replicas {start} to {stop} were already counted")
-        apart = []
-        for begin, end, other in self._waiting:
-            if end == start or begin == stop:  # joining neighbours keeps the memory bounded
+        for begin, (end, other) in list(self._waiting.items()):
+            border = start if end == start else stop if begin == stop else None
+            if border is not None and border not in self._stops:  # joining bounds the memory
+                del self._waiting[begin]
                 start, stop = min(start, begin), max(stop, end)
                 sums += other
-            else:
-                apart.append((begin, end, other))
-        self._waiting = apart
-        if start > self.done:
-            self._waiting.append((start, stop, sums))
-        elif self.sums is None:
-            self.sums, self.done = sums, stop
-        else:
-            self.sums += sums
-            self.done = stop
+        self._waiting[start] = stop, sums
+
+    def advance(self) -> bool:
+        """Take in the range that comes next, if it has returned."""
+        if self.done not in self._waiting:
+            return False
+        stop, sums = self._waiting.pop(self.done)
+        if self.sums is not None:
+            sums += self.sums
+        if sums.max() > LARGEST_SUM:
+            raise ValueError(
+                f"the sums would overflow beyond {self.done:,} replicas; ask for no more, or use "
+                "shorter intervals"
+            )
+        self.sums, self.done = sums, stop
+        return True

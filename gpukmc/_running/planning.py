@@ -1,114 +1,181 @@
-"""Cutting a study into jobs of a useful size. The cuts never change a result."""
+"""Cutting a study into tasks of a useful size. The cuts never change a result."""
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Mapping
 
 import numpy as np
 
-from .._engines.contract import Capacity, Job, Point, make_point
-from .._model import initial as starts
-from .._study.study import Index, Study
+from .._engines.contract import Capacity
+from .._store.sink import Sink, unsettled
+from .._study import precision
+from .costs import replica_costs
+from .tasks import Piece, Task
 
 TASK_SECONDS = 0.5
 SECONDS_PER_BYTE = 1e-9  # to clear, integrate and merge a job's sums
+JOB_SECONDS = 2e-4  # to set one up
 
+# Lanes idle while a task's last replicas end, so each should get several.
+REPLICAS_PER_LANE = 16
+FEWEST_PER_LANE = 4
 
-@dataclasses.dataclass
-class Piece:
-    index: Index
-    job: Job
-
-
-def replica_costs(study: Study) -> np.ndarray:
-    """A rough count of one replica's events at each point, with its sampling and its start."""
-    cells, k = study.grid("N") - 1.0, study.grid("k")
-    epsilon, duration = study.grid("F") / study.grid("D"), study.times[-1] * study.grid("D")
-    phi = study.grid("phi_plus") + study.grid("phi_minus")
-    if study.initial == "equilibrium":
-        initial = cells * k
-    else:
-        start = starts.profile(study.initial, study.model)
-        initial = cells * (start.fixed + start.mean).mean()
-    steady = cells * (k + epsilon * (cells / 12 + 1 / (phi + 1e-12)))
-    arrivals = epsilon + k * phi
-    occupied = np.minimum(cells, initial + np.minimum(steady, duration * arrivals))
-    events = duration * (2 * occupied + 2 * arrivals)
-    sampling = np.minimum(len(study.times), 1 + events) * (4 + occupied)
-    return np.asarray(10 + events + sampling + cells * (initial > 0))
+MANY_POINTS = 64  # with so many still to begin, no point needs to run ahead of its verdict
+MAX_LEAP = 16  # in replicas, on the strength of one estimate
 
 
 @dataclasses.dataclass
 class _Open:
-    """The point that jobs are being cut from."""
+    """A point that has begun and is not settled."""
 
-    index: Index
-    point: Point
-    next_replica: int
-    pace: float | None = None
+    row: int
+    planned: int  # replicas handed out
+    needed: int  # those that it is sure to need
+    expected: float
+    returned: int
+    paces: dict[Capacity, float] = dataclasses.field(default_factory=dict)
 
 
 class Planner:
-    """Hands out the missing replicas, point by point, learning the pace as results return."""
+    """Hands out the missing replicas, point by point, learning the pace as results return.
 
-    def __init__(self, study: Study, done: np.ndarray, capacity: Capacity) -> None:
-        self.costs = replica_costs(study)
-        self.total_cost = float((self.costs * np.maximum(study.replicas - done, 0)).sum())
-        self._study, self._capacity, self._pace = study, capacity, capacity.pace
-        self._unplanned_cost = self.total_cost
-        self._points = self._open_points(done.copy())
-        self._open = next(self._points, None)
+    With a precision, no piece crosses a rung of the ladder. A worker that would idle runs ahead
+    of a point's verdict, and its work is dropped if the point stops.
+    """
 
-    def cost(self, piece: Piece) -> float:
-        return float(self.costs[piece.index]) * (piece.job.stop - piece.job.start)
+    def __init__(self, sink: Sink) -> None:
+        self._sink, self._study = sink, sink.study
+        self._costs, self._rows = replica_costs(sink.study), np.flatnonzero(unsettled(sink))
+        self._begun = 0
+        self._open: dict[int, _Open] = {}
+        self._here: dict[int, _Open] = {}  # the open points that are not away as a whole piece
+        self._paces: dict[Capacity, float] = {}
+        self._point_seconds = JOB_SECONDS + sink.study.point_bytes * SECONDS_PER_BYTE
+        # Of the points not yet begun: one replica of each, and what they already hold.
+        self._unit_cost = float(self._costs[self._rows].sum())
+        self._held_cost = float((self._costs * sink.done)[self._rows].sum())
+        self._settled, self._settled_replicas = 0, 0
+        self.returned_cost = 0.0
 
-    def observe(self, task: list[Piece], seconds: float) -> None:
-        pace = max(seconds, 1e-6) / sum(map(self.cost, task))
-        if self._open and self._open.index == task[-1].index:
-            self._open.pace = pace
+    @property
+    def is_finished(self) -> bool:
+        return self._settled == len(self._rows)
+
+    def is_open(self, row: int) -> bool:
+        return row in self._open
+
+    def remaining_cost(self, planned: bool = False) -> float:
+        """An estimate of what has yet to return, or with `planned`, to be handed out."""
+        points, typical = self._open.values(), float(self._study.replicas)
+        if self._study.precision:
+            replicas = self._settled_replicas + sum(point.expected for point in points)
+            typical = max(replicas / max(self._settled + len(points), 1), self._next_stop(0))
+        left = sum(
+            self._costs[point.row]
+            * max(point.expected - (point.planned if planned else point.returned), 0)
+            for point in points
+        )
+        unopened = max(typical * self._unit_cost - self._held_cost, 0)
+        return float(left + unopened * (self._begun < len(self._rows)))
+
+    def observe(self, task: Task, seconds: float, capacity: Capacity) -> None:
+        cost = sum(piece.cost * (piece.stop - piece.start) for piece in task.pieces)
+        self.returned_cost += cost
+        pace = max(seconds - JOB_SECONDS * len(task.pieces), seconds / 4, 1e-6) / cost
+        for piece in task.pieces:
+            if point := self._open.get(piece.row):
+                point.returned += piece.stop - piece.start
+        if point := self._open.get(task.pieces[-1].row):
+            point.paces[capacity] = pace
         # One point whose cost was far overestimated must not lead to huge jobs at the next.
-        self._pace = max(math.sqrt(self._pace * pace), self._capacity.pace / 30)
+        self._paces[capacity] = max(math.sqrt(self._pace(capacity) * pace), capacity.pace / 30)
 
-    def next_task(self, workers: int) -> list[Piece]:
-        """Jobs for one worker: part of a large point, or several small ones. Empty at the end."""
-        task: list[Piece] = []
-        seconds = size = 0.0
-        share = self._unplanned_cost * self._pace / (2 * workers)
-        while (current := self._open) and seconds < min(TASK_SECONDS / 2, share):
-            job_bytes = 8 * math.prod(current.point.sums_shape)
-            size += job_bytes
-            if task and size > self._capacity.bundle_bytes:
+    def settle(self, row: int, done: int) -> None:
+        del self._open[row]
+        self._here.pop(row, None)
+        self._settled, self._settled_replicas = self._settled + 1, self._settled_replicas + done
+
+    def carry_on(self, row: int, done: int, shortfall: float) -> None:
+        """The point's error at `done` replicas is `shortfall` times the one wanted."""
+        point = self._here[row] = self._open[row]
+        point.needed = max(point.needed, self._next_stop(done))
+        point.expected = min(done * min(shortfall, 1e6) ** 2, self._study.replicas)
+        safe = min(point.expected / 2, MAX_LEAP * done)
+        while point.needed < self._next_stop(point.needed) <= safe:
+            point.needed = self._next_stop(point.needed)
+        point.expected = self._next_stop(max(math.ceil(point.expected), point.needed) - 1)
+
+    def next_task(self, capacity: Capacity, crew: Mapping[Capacity, int]) -> Task | None:
+        """For one of the crew: part of a large point, or several small ones."""
+        speed = sum(count / self._pace(kind) for kind, count in crew.items())
+        alone = sum(crew.values()) == 1
+        # Tasks shrink toward the end, so that all workers finish together.
+        share = math.inf if alone else self.remaining_cost(planned=True) / speed / 2
+        fair = (self.returned_cost + self.remaining_cost()) / speed
+        pieces: list[Piece] = []
+        seconds, replicas = 0.0, 0
+        while point := self._next_point(run_ahead=capacity.pools_jobs or not pieces):
+            per_replica = self._costs[point.row] * point.paces.get(capacity, self._pace(capacity))
+            wanted = self._task_replicas(capacity, per_replica, share, fair)
+            pieces.append(self._cut(point, wanted - replicas * capacity.pools_jobs))
+            replicas += pieces[-1].stop - pieces[-1].start
+            seconds += (pieces[-1].stop - pieces[-1].start) * per_replica + self._point_seconds
+            if (len(pieces) + 1) * self._study.point_bytes > capacity.bundle_bytes:
                 break
-            count = self._job_size(current, job_bytes, workers)
-            job = Job(current.point, current.next_replica, current.next_replica + count)
-            task.append(Piece(current.index, job))
-            seconds += self.cost(task[-1]) * (current.pace or self._pace)
-            # Never quite zero, whatever the rounding.
-            self._unplanned_cost = max(self._unplanned_cost - self.cost(task[-1]), 1.0)
-            current.next_replica = job.stop
-            if job.stop < self._study.replicas:
+            if capacity.pools_jobs:
+                if replicas >= 0.9 * wanted or seconds > 20 * TASK_SECONDS:
+                    break
+            elif seconds >= min(TASK_SECONDS / 2, share) or point.planned < self._next_stop(
+                pieces[-1].start
+            ):
                 break
-            self._open = next(self._points, None)
-        return task
+        return Task(self._study.part([piece.row for piece in pieces]), pieces) if pieces else None
 
-    def _job_size(self, current: _Open, job_bytes: int, workers: int) -> int:
-        cost, lanes = float(self.costs[current.index]), self._capacity.lanes
-        per_second = 1 / (cost * (current.pace or self._pace))
-        worth_the_sums = job_bytes * SECONDS_PER_BYTE * per_second
-        # Lanes idle while a job's last replicas end, so each lane should get several.
-        fills_lanes = min(16 * lanes, max(lanes, 20 * TASK_SECONDS * per_second))
-        size = max(TASK_SECONDS * per_second, 50 * worth_the_sums, fills_lanes)
-        if workers > 1:  # shrink toward the end, so that all workers finish together
-            last = min(fills_lanes, 4 * lanes, self.total_cost / cost / workers)
-            smallest = max(10 * worth_the_sums, last)
-            size = min(size, max(self._unplanned_cost / cost / (2 * workers), smallest))
-        left = self._study.replicas - current.next_replica
-        return -(-left // max(1, round(left / max(size, 1))))
+    def _pace(self, capacity: Capacity) -> float:
+        return self._paces.get(capacity, capacity.pace)
 
-    def _open_points(self, done: np.ndarray) -> Iterator[_Open]:
-        study = self._study
-        assert study.seed is not None
-        for index in np.ndindex(*study.shape):
-            if done[index] < study.replicas:
-                point = make_point(study.model_at(index), study.times, study.initial, study.seed)
-                yield _Open(index, point, int(done[index]))
+    def _next_stop(self, done: int) -> int:
+        """Where a point with `done` replicas is next judged, or ends."""
+        ceiling = self._study.replicas
+        return precision.next_rung(done, ceiling) if self._study.precision else ceiling
+
+    def _task_replicas(
+        self, capacity: Capacity, seconds: float, share: float, fair: float
+    ) -> float:
+        """How many replicas of `seconds` each make a good task. `fair` is a worker's whole time."""
+        worth_the_sums, lanes = self._study.point_bytes * SECONDS_PER_BYTE / seconds, capacity.lanes
+        fills_lanes = min(REPLICAS_PER_LANE * lanes, max(lanes, 20 * TASK_SECONDS / seconds))
+        size = max(TASK_SECONDS / seconds, 50 * worth_the_sums, fills_lanes)
+        if not capacity.pools_jobs:  # a small study should still reach every core
+            fills_lanes = min(fills_lanes, FEWEST_PER_LANE * lanes, fair / seconds)
+        return min(size, max(share / seconds, 10 * worth_the_sums, fills_lanes))
+
+    def _next_point(self, run_ahead: bool) -> _Open | None:
+        here = self._here.values()
+        for point in (point for point in here if point.planned < point.needed):
+            return point
+        if self._begun < len(self._rows):
+            row = int(self._rows[self._begun])
+            self._begun, done = self._begun + 1, int(self._sink.done[row])
+            self._unit_cost -= self._costs[row]
+            self._held_cost -= self._costs[row] * done
+            stop = self._next_stop(done)
+            self._open[row] = self._here[row] = _Open(row, done, stop, stop, done)
+            return self._open[row]
+        ahead = [point for point in here if run_ahead and point.planned < self._study.replicas]
+        return min(ahead, key=lambda point: point.planned / point.expected, default=None)
+
+    def _cut(self, point: _Open, size: float) -> Piece:
+        start, limit = point.planned, self._next_stop(point.planned)
+        point.planned += -(-(limit - start) // max(1, round((limit - start) / max(size, 1))))
+        whole = (
+            point.planned == limit
+            and start == self._sink.done[point.row]
+            and (limit == self._study.replicas or len(self._rows) - self._begun >= MANY_POINTS)
+        )
+        if whole:
+            del self._here[point.row]
+        earlier = self._sink.read(point.row) if whole else None
+        return Piece(
+            point.row, start, point.planned, float(self._costs[point.row]), bool(whole), earlier
+        )

@@ -12,25 +12,29 @@ def _someone_watches() -> bool:
 
 
 class Progress:
-    """Advances by estimated cost, so that the time left holds over points of unequal cost."""
+    """Advances by estimated cost, so that the time left holds over points of unequal cost.
 
-    def __init__(self, total_cost: float, show: bool | None) -> None:
+    With a precision the cost left follows the errors so far, so the bar can also step back.
+    """
+
+    def __init__(self, show: bool | None) -> None:
         self._bar: Any = None
-        self._total, self._cost, self._replicas = total_cost, 0.0, 0
         self._began = time.monotonic()
-        if total_cost and (_someone_watches() if show is None else show):
+        if _someone_watches() if show is None else show:
             from tqdm import tqdm
 
             layout = "{percentage:3.0f}%|{bar}| {desc}{elapsed} gone, {remaining} left"
             self._bar = tqdm(total=1.0, bar_format=layout, smoothing=0, miniters=0)
 
-    def advance(self, cost: float, replicas: int) -> None:
-        if self._bar is not None:
-            self._cost, self._replicas = self._cost + cost, self._replicas + replicas
-            rate = self._replicas / max(time.monotonic() - self._began, 1e-3)
-            self._bar.desc = f"{self._replicas:,} replicas, {rate:,.0f}/s, "
-            self._bar.n = min(round(self._cost / self._total, 9), 1.0)
-            self._bar.update(0)
+    @property
+    def is_shown(self) -> bool:
+        return self._bar is not None
+
+    def show(self, cost: float, cost_left: float, replicas: int) -> None:
+        rate = replicas / max(time.monotonic() - self._began, 1e-3)
+        self._bar.desc = f"{replicas:,} replicas, {rate:,.0f}/s, "
+        self._bar.n = self._bar.last_print_n = cost / (cost + cost_left or 1)
+        self._bar.update(0)
 
     def __enter__(self) -> Self:
         return self

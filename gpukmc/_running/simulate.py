@@ -1,9 +1,10 @@
 """The entry point."""
 
 import dataclasses
+import logging
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,48 +12,72 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._errors import SteadyStateWarning
-from .._model.criteria import outruns_attachment
+from .. import _checks
+from .._errors import AccuracyWarning, SteadyStateWarning
+from .._measures import labels
+from .._model.criteria import outruns_removal
 from .._model.initial import Initial
 from .._model.parameters import Model
-from .._store import memory, reader, writer
-from .._store.layout import checked_path
-from .._study.streams import draw_seed
+from .._store import claim, memory, opening, reader
+from .._store import reuse as reusing
+from .._store.snapshot import Snapshot
+from .._study import precision as precisions
+from .._study.result import CONVERGED, DONE, time_dim
+from .._study.seeds import draw_seed
 from .._study.study import Study, make_study
 from .hardware import open_workers
 from .loop import Run
 from .workers import Workers
 
+log = logging.getLogger("gpukmc")
+
 EAGER_BYTES = 64_000_000
+
+PathLike = str | os.PathLike[str]
 
 
 def simulate(
-    model: Model,
-    times: ArrayLike,
+    model: Model | Sequence[Model] | Callable[..., Model],
+    times: ArrayLike | Callable[[Model], ArrayLike],
     replicas: float,
     *,
-    seed: int | None = None,
+    seed: int | np.random.SeedSequence | np.random.Generator | None = None,
     initial: Initial = "empty",
     sweep: Mapping[str, ArrayLike] | None = None,
-    store: str | os.PathLike[str] | None = None,
+    sampling: str = "instant",
+    precision: Mapping[str, float] | None = None,
+    observables: Iterable[str] | None = None,
+    F_schedule: ArrayLike | None = None,
+    stop_at: int | None = None,
+    store: PathLike | None = None,
+    reuse: Iterable[PathLike] | PathLike | None = None,
     backend: str = "auto",
     threads: int | None = None,
     devices: Any = None,
     client: Any = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Run an ensemble, and return every observable with its standard error.
+    """Run an ensemble, and return its observables with their standard errors.
 
-    The result depends on the model, `initial`, `seed` and `replicas` alone, bit for bit.
+    No bit of the result depends on the hardware, on a store, or on the sweep's other points.
 
     Args:
-        model: The parameters.
-        times: Increasing sample times >= 0, in the unit of 1/D.
-        replicas: Independent replicas at each point.
-        seed: None draws one, or takes the store's. It is kept in `attrs["seed"]`.
+        model: The parameters: a Model; a list of them, which gives the dimension `point`; or a
+            function that takes a keyword for each key of `sweep`.
+        times: Increasing sample times >= 0, in the unit of 1/D. A function of a point's model
+            gives the dimension `sample`, with `time` as a coordinate.
+        replicas: Independent replicas at each point; with `precision`, the most.
+        seed: None takes that of `store` or `reuse`, or draws one. It is kept in `attrs["seed"]`.
         initial: "empty", "equilibrium", `Fixed(counts)` or `Geometric(mean)`.
-        sweep: Values for fields of the model: a grid, with one dimension for each key.
+        sweep: A grid, with one dimension for each key: fields of the model, or the function's.
+        sampling: "instant" for the state at each time, or "interval" for the mean since the last.
+        precision: Relative errors, such as {"flux_plus": 0.01}. A point stops once it has them
+            at the last time; `converged` says which did.
+        observables: The variables to record. The default is all.
+        F_schedule: (time, factor) pairs: from that time on, deposition runs at factor * F.
+        stop_at: A replica ends once it holds so many adatoms. Means are over those still running.
         store: A zarr folder to write, resume or extend. None keeps the result in memory.
+        reuse: Stores whose matching points are copied, not run again.
         backend: "cpu", "cuda", or "auto" for a working GPU and else the CPU.
         threads: CPU threads. The default is the cores that this process may use.
         devices: The GPUs to use: a number, a list, or "all". The default is the current one.
@@ -63,55 +88,116 @@ def simulate(
         ValueError, TypeError: Bad input. Nothing has run or been written.
         StoreError: `store` holds something else, or another run is writing to it.
         BackendError: The GPU or the cluster is unavailable or failed.
+
+    Warns:
+        AccuracyWarning: If a point reaches `replicas` before its precision.
     """
-    study = make_study(model, times, replicas, seed, initial, sweep)
-    root = None if store is None else checked_path(store)
-    if root is None:
-        memory.check_fits(study)
+    root = None if store is None else _checks.path("store", store)
     if progress is not None and not isinstance(progress, bool | np.bool_):
         raise TypeError(f"progress must be True, False or None, not {progress!r}")
-    workers = open_workers(backend, threads, devices, client, study.point_bytes)
-    _warn_of_run_away(study)
+    options = sampling, precision, observables, F_schedule, stop_at
+    study = make_study(model, times, replicas, seed, initial, sweep, *options)
+    machine = {"backend": backend, "threads": threads, "devices": devices, "client": client}
+    return run_study(study, root, reuse, machine, progress)
 
+
+def with_seed(study: Study, root: Path | None, sources: list[Snapshot]) -> Study:
+    """If it has none: the store's, or else the first source's."""
+    if study.seed is not None:
+        return study
+    known = [root and claim.find(root, study), *(source.layout for source in sources)]
+    seed = next((layout.study.seed for layout in known if layout), None)
+    return dataclasses.replace(study, seed=seed)
+
+
+def run_study(
+    study: Study, root: Path | None, reuse: Any, machine: Mapping[str, Any], progress: bool | None
+) -> xr.Dataset:
+    if root is None:
+        memory.check_fits(study)
+    sources = reusing.open_sources(reuse)
+    workers = open_workers(**machine, job_bytes=study.point_bytes)
+    _warn_of_run_away(study)
     try:
+        study = with_seed(study, root, sources) if sources else study
         if root is None:
-            return _run_in_memory(study, workers, progress)
-        return _run_into_store(root, study, workers, progress)
+            result = _run_in_memory(study, sources, workers, progress)
+        else:
+            result = _run_into_store(root, study, sources, workers, progress)
     finally:
         workers.stop()
+    _warn_of_ceiling(study, result)
+    return result
 
 
-def _run_in_memory(study: Study, workers: Workers, progress: bool | None) -> xr.Dataset:
+def _run_in_memory(
+    study: Study, sources: list[Snapshot], workers: Workers, progress: bool | None
+) -> xr.Dataset:
     if study.seed is None:
         study = dataclasses.replace(study, seed=draw_seed())
     sink = memory.MemorySink(study)
+    reusing.copy_points(sources, sink)
     Run(sink, workers).finish(progress)
     return sink.result(workers.name)
 
 
 def _run_into_store(
-    root: Path, study: Study, workers: Workers, progress: bool | None
+    root: Path, study: Study, sources: list[Snapshot], workers: Workers, progress: bool | None
 ) -> xr.Dataset:
-    with writer.open_sink(root, study, workers.name) as sink:
-        if (sink.done > study.replicas).any():
-            writer.log.warning(
-                "gpukmc: %s already has up to %d replicas; all are kept", root, sink.done.max()
-            )
-        if (sink.done < study.replicas).any():
+    if not (snapshot := opening.finished(root, study)):
+        with opening.open_sink(root, study, workers.name) as sink:
+            reusing.copy_points(sources, sink)
             Run(sink, workers).finish(progress)
-            sink.begin(workers.name)  # a cluster knows its engines only now
-        result = reader.load(root)
-        # A small result then outlives its store, and a later extension does not change it.
-        return result.load() if result.nbytes <= EAGER_BYTES else result
+            sink.note(workers.name)  # a cluster knows its engines only now
+            snapshot = Snapshot(sink.layout)
+    if snapshot.done.max() > study.replicas:
+        log.warning(
+            "gpukmc: %s already has up to %d replicas; all are kept", root, snapshot.done.max()
+        )
+    result = reader.dataset(snapshot)
+    # A small result then outlives its store.
+    return result.load() if result.nbytes <= EAGER_BYTES else result
 
 
 def _warn_of_run_away(study: Study) -> None:
-    rates = (study.grid(name) for name in ("F", "D", "phi_plus", "phi_minus"))
-    if count := np.count_nonzero(outruns_attachment(*rates)):
-        where = f" at {count:,} of {study.points:,} points" if study.sweep else ""
+    conditions, end = study.recipe.conditions, study.times[..., -1]
+    mean_factor = np.where(
+        end > 0, conditions.schedule.exposure(end) / np.maximum(end, 1e-300), 1.0
+    )
+    factor = np.minimum(mean_factor, conditions.schedule.factors[-1])
+    count = np.count_nonzero(study.flat(outruns_removal(study.models, factor)))
+    if count and conditions.stop_at is None:
+        where = f" at {count:,} of {study.points:,} points" if study.shape else ""
         warnings.warn(
             f"epsilon = F / D exceeds phi_plus + phi_minus{where}, so there is no steady state: "
             "adatoms pile up without end",
             SteadyStateWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
+
+
+def _warn_of_ceiling(study: Study, result: xr.Dataset) -> None:
+    if not study.precision or not len(rows := np.flatnonzero(~result[CONVERGED].values)):
+        return
+    last = result.isel({time_dim(study): [-1]})
+    values = {
+        name: last[name].values.reshape(study.points, 1, -1)[rows]
+        for name in labels.with_errors(study.precision)
+    }
+    needed = result[DONE].values.ravel()[rows] * precisions.shortfall(values, study.precision) ** 2
+    where = "the run"
+    if study.shape:
+        where = f"{len(rows):,} of {study.points:,} points (see `converged`)"
+    advice = []
+    if np.isfinite(needed).any():
+        worst = np.where(np.isfinite(needed), needed, 0).argmax()
+        who = f"the worst, {study.grid.describe(rows[worst])}," if study.shape else "it"
+        advice.append(f"{who} needs about {needed[worst]:.1e} replicas")
+    if not np.isfinite(needed).all():
+        advice.append("where a value is 0 or NaN, the replicas needed cannot be told")
+    warnings.warn(
+        f"{where} reached the ceiling of {study.replicas:,} replicas before the precision "
+        f"{study.precision}: {'; '.join(advice)}. Raise replicas; a store then carries on",
+        AccuracyWarning,
+        stacklevel=4,
+    )

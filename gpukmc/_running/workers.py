@@ -3,62 +3,59 @@
 import queue
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from concurrent.futures import Future
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
-import numpy as np
+from .._engines.contract import Capacity, Engine
+from .tasks import Outcome, Task, execute
 
-from .._engines.contract import Capacity, Engine, Job
 
-Outcome = tuple[list[np.ndarray], float]  # each job's sums, and the seconds that all took
+class Slot(NamedTuple):
+    """Workers that are alike and share a queue."""
+
+    capacity: Capacity
+    size: int  # tasks that they run at once
 
 
 class Workers(Protocol):
     name: str
-    capacity: Capacity
 
-    def count(self) -> int:
-        """How many tasks can run at once, at least 1."""
+    def slots(self) -> Mapping[Any, Slot]:
+        """Who is there now; perhaps nobody yet."""
 
-    def submit(self, jobs: Sequence[Job]) -> Any:
+    def submit(self, task: Task, key: Hashable) -> Any:
         """Return a future that has add_done_callback."""
 
-    def collect(self, future: Any) -> Outcome: ...
+    def collect(self, future: Any) -> Outcome | None:
+        """None asks for the task to be submitted again."""
 
     def stop(self) -> None:
         """Abandon whatever still runs. Safe to repeat."""
 
 
-def run_timed(engine: Engine, jobs: Sequence[Job], cancel: Any) -> Outcome:
-    began = time.perf_counter()
-    return engine.run(jobs, cancel), time.perf_counter() - began
-
-
 class Threads:
-    """One thread for each engine given.
+    """`count` threads for each engine, and for a GPU another, to summarise while it works.
 
     They are daemons, unlike an executor's, so Ctrl-C need not wait for a compilation to end.
     """
 
-    def __init__(self, engines: Sequence[Engine]) -> None:
-        self.name, self.capacity = engines[0].name, engines[0].capacity
-        self._engines = engines
-        self._threads: list[threading.Thread] = []
-        self._tasks: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    def __init__(self, engines: Sequence[Engine], count: int = 1) -> None:
+        self.name, self._engines, self._count = engines[0].name, engines, count
+        self._queues: list[queue.SimpleQueue[Any]] = [queue.SimpleQueue() for _ in engines]
+        self._threads: list[list[threading.Thread]] = [[] for _ in engines]
         self._cancel = threading.Event()
 
-    def count(self) -> int:
-        return len(self._engines)
+    def slots(self) -> dict[int, Slot]:
+        return {i: Slot(engine.capacity, self._count) for i, engine in enumerate(self._engines)}
 
-    def submit(self, jobs: Sequence[Job]) -> Future[Outcome]:
-        if len(self._threads) < len(self._engines):
-            engine = self._engines[len(self._threads)]
-            thread = threading.Thread(target=self._serve, args=[engine], name="gpukmc", daemon=True)
+    def submit(self, task: Task, key: Any) -> Future[Outcome]:
+        if len(self._threads[key]) < self._count + self._engines[key].capacity.pools_jobs:
+            thread = threading.Thread(target=self._serve, args=[key], name="gpukmc", daemon=True)
             thread.start()
-            self._threads.append(thread)
+            self._threads[key].append(thread)
         future: Future[Outcome] = Future()
-        self._tasks.put((future, jobs))
+        self._queues[key].put((future, task))
         return future
 
     def collect(self, future: Future[Outcome]) -> Outcome:
@@ -66,17 +63,18 @@ class Threads:
 
     def stop(self) -> None:
         self._cancel.set()
-        threads, self._threads = self._threads, []
-        for _ in self._engines:
-            self._tasks.put(None)
+        started, self._threads = self._threads, [[] for _ in self._engines]
+        for tasks, threads in zip(self._queues, started, strict=True):
+            for _ in threads:
+                tasks.put(None)
         deadline = time.monotonic() + 0.5
-        for thread in threads:
+        for thread in (thread for threads in started for thread in threads):
             thread.join(max(0, deadline - time.monotonic()))
 
-    def _serve(self, engine: Engine) -> None:
-        while (task := self._tasks.get()) and not self._cancel.is_set():
-            future, jobs = task
+    def _serve(self, key: int) -> None:
+        while (item := self._queues[key].get()) and not self._cancel.is_set():
+            future, task = item
             try:
-                future.set_result(run_timed(engine, jobs, self._cancel))
+                future.set_result(execute(self._engines[key], task, self._cancel))
             except BaseException as error:
                 future.set_exception(error)

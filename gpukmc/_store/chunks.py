@@ -1,13 +1,10 @@
-"""Chunks: their bytes, their files, and lazy arrays over them.
+"""Chunks: their bytes, and lazy arrays over them.
 
-Chunk files are written here and not through zarr, which would neither sync them to disk nor keep
-its temporary files out of the way. The bytes are what the zarr metadata in `layout` declares.
+The bytes are what the zarr metadata in `skeleton` declares.
 """
 
 import itertools
-import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import google_crc32c
@@ -16,46 +13,39 @@ from numcodecs import Blosc
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from .._study.study import Index
+Index = tuple[int, ...]
 
 BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 5}  # zstd is a fifth smaller, thrice as slow
 _CODEC = Blosc(**BLOSC, shuffle=Blosc.SHUFFLE)
-_CHECKSUM_BYTES = 4
+CHECKSUM_BYTES = 4
 
 
-def _checksum(payload: bytes) -> bytes:
-    return bytes(google_crc32c.value(payload).to_bytes(_CHECKSUM_BYTES, "little"))
+def sealed(payload: bytes) -> bytes:
+    """With its CRC-32C appended."""
+    return bytes(payload + google_crc32c.value(payload).to_bytes(CHECKSUM_BYTES, "little"))
+
+
+def checksum(packed: bytes | None) -> int:
+    """The one that a chunk ends in; -1 for no chunk."""
+    return int.from_bytes(packed[-CHECKSUM_BYTES:], "little") if packed else -1
+
+
+def is_intact(packed: bytes | None) -> bool:
+    payload = (packed or b"")[:-CHECKSUM_BYTES]
+    return bool(payload) and google_crc32c.value(payload) == checksum(packed)
 
 
 def pack(array: np.ndarray) -> bytes:
-    payload = _CODEC.encode(np.ascontiguousarray(array, array.dtype.newbyteorder("<")))
-    return bytes(payload + _checksum(payload))
-
-
-def is_intact(packed: bytes) -> bool:
-    payload, checksum = packed[:-_CHECKSUM_BYTES], packed[-_CHECKSUM_BYTES:]
-    return bool(payload) and _checksum(payload) == checksum
+    return sealed(_CODEC.encode(np.ascontiguousarray(array, array.dtype.newbyteorder("<"))))
 
 
 def unpack(packed: bytes, shape: Index, dtype: str) -> np.ndarray:
+    """Raises ValueError if it holds an array of another size."""
     array = np.empty(shape, dtype)
-    _CODEC.decode(packed[:-_CHECKSUM_BYTES], out=array)
+    if int.from_bytes(packed[4:8], "little") != array.nbytes:  # from Blosc's header
+        raise ValueError("it has the wrong size")
+    _CODEC.decode(packed[:-CHECKSUM_BYTES], out=array)
     return array
-
-
-def write_atomically(path: Path, content: bytes, scratch: Path, durable: bool) -> None:
-    """A reader, or a kill, sees the old file or the new. A durable one also survives power loss."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        with scratch.open("wb") as file:
-            file.write(content)
-            if durable:
-                file.flush()
-                os.fsync(file.fileno())
-        scratch.replace(path)
-    except OSError:
-        scratch.unlink(missing_ok=True)
-        raise
 
 
 class _Lazy(BackendArray):
@@ -86,4 +76,5 @@ class _Lazy(BackendArray):
 
 def lazy_array(shape: Index, block: Index, dtype: str, read: Callable[[Index], np.ndarray]) -> Any:
     """An array for xarray, cut into blocks along its leading axes and read only when used."""
-    return indexing.LazilyIndexedArray(_Lazy(shape, block, dtype, read))
+    lazy: Any = indexing.LazilyIndexedArray(_Lazy(shape, block, dtype, read))
+    return indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))  # as xarray's own files are

@@ -1,8 +1,10 @@
-"""The files of a store, and reading them. docs/store.md describes the format."""
+"""Where a store keeps what, and the files that say which study it is. See docs/store.md."""
 
+import dataclasses
+import functools
 import json
-import os
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,176 +12,243 @@ import google_crc32c
 import numpy as np
 
 from .._errors import StoreError
-from .._measures import tally
-from .._measures.statistics import replicas_in, summarise
-from .._study import result as _result
-from .._study import study as _study
-from .._study.result import DONE, SUMS
-from .._study.study import Index, Study
+from .._study import definition, result
+from .._study.precision import Precision
+from .._study.result import SUMS
+from .._study.study import Study
 from .._version import FORMAT_VERSION
 from . import chunks
+from .chunks import Index
+from .files import Folder, open_files
 
 METADATA = "zarr.json"
 
 # Inside an array's folder, where zarr ignores files that it does not know.
 DEFINITION = f"{SUMS}/study.json"
+STATE = f"{SUMS}/run.json"
 LOCK = f"{SUMS}/writer.lock"
+OWNER = f"{SUMS}/writer.owner"
 SCRATCH = f"{SUMS}/writing.tmp"
-UNPUBLISHED = f"{SUMS}/unpublished"
 
-BLOCK_POINTS = 32
-BLOCK_BYTES = 8_000_000
+BLOCK_POINTS = 256
+BLOCK_DERIVED_BYTES = 4_000_000
+BLOCK_SUMS_BYTES = 64_000_000  # before compression
+
+PROVENANCE = (
+    "gpukmc_version",
+    "numba_version",
+    "numpy_version",
+    "format_version",
+    "stream_version",
+)
 
 
-def checked_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"store must be a path, not a {type(path).__name__}")
-    if not str(path) or "://" in str(path):
-        raise ValueError(f"store must name a folder on a mounted file system, not {path!r}")
-    return Path(path).expanduser().absolute()
+class Damaged(StoreError):
+    """Work that the store once held is lost."""
+
+    def __init__(self, finding: str) -> None:
+        super().__init__(finding)
+        self.finding = finding
+
+    def __str__(self) -> str:
+        return (
+            f"{self.finding}. Copy the store again, or run the same study to recompute what is lost"
+        )
 
 
 def choose_block(study: Study) -> Index:
-    """Neighbouring points share the chunks of the derived arrays, to keep the files few."""
-    room = max(1, min(BLOCK_POINTS, BLOCK_BYTES // _result.derived_bytes(study)))
-    block: list[int] = []
+    """Neighbouring points share their files. A block is always a run of consecutive rows."""
+    fitting = (
+        BLOCK_DERIVED_BYTES // result.derived_bytes(study),
+        BLOCK_SUMS_BYTES // study.point_bytes,
+    )
+    room, block = max(1, min(BLOCK_POINTS, *fitting)), []
     for size in reversed(study.shape):
-        block.insert(0, min(size, room))
+        block.append(-(-size // -(-size // room)))  # in even parts
         room = max(1, room // size)
-    return tuple(block)
+    return tuple(reversed(block))
 
 
-def pack_sums(study: Study, sums: np.ndarray) -> bytes:
-    missing = _result.sums_shape(study)[-1] - sums.shape[-1]
-    return chunks.pack(np.pad(sums, [(0, 0), (0, 0), (0, missing)]) if missing else sums)
-
-
-class DamagedChunk(StoreError):
-    """A chunk fails its checksum, or is missing where there should be one."""
-
-    def __init__(self, path: Path, fault: str) -> None:
-        super().__init__(path, fault)
-        self.finding = f"chunk {path} {fault}"
-
-    def __str__(self) -> str:
-        return f"{self.finding}. Run the same study again to recompute it"
-
-
+@dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
-    def __init__(self, root: Path, study: Study, block: Index, attrs: Mapping[str, Any]) -> None:
-        self.root, self.study, self.block, self.attrs = root, study, block, dict(attrs)
-        self.shapes = {**_result.point_shapes(study), DONE: ()}
+    files: Folder
+    study: Study
+    block: Index
+    made_by: Mapping[str, Any]
+    fingerprint: int  # the checksum of the definition
+    backend: str = ""
+    ladder: Precision | None = None  # no point went past a count at which it met this
+    held: int = 0  # replicas that it is known to have held, in all
 
-    def blocks(self) -> Iterator[Index]:
-        return np.ndindex(*(-(-n // b) for n, b in zip(self.study.shape, self.block, strict=True)))
+    @property
+    def root(self) -> Path:
+        return self.files.root
 
-    def locate(self, index: Index) -> tuple[Index, Index]:
-        """A point's block, and its place in it."""
-        pairs = [divmod(i, size) for i, size in zip(index, self.block, strict=True)]
-        return tuple(pair[0] for pair in pairs), tuple(pair[1] for pair in pairs)
+    @property
+    def is_sharded(self) -> bool:
+        """Format 1 has a file for each point's sums."""
+        return bool(self.made_by["format_version"] > 1)
 
-    def members(self, block: Index) -> Iterator[tuple[Index, Index]]:
-        """Each point of a block, with its place in it."""
-        for local in np.ndindex(*self.block):
-            index = tuple(b * n + i for b, n, i in zip(block, self.block, local, strict=True))
-            if all(i < size for i, size in zip(index, self.study.shape, strict=True)):
-                yield index, local
+    @functools.cached_property
+    def arrays(self) -> dict[str, result.Array]:
+        return result.arrays(self.study)
 
-    def chunk_path(self, name: str, chunk: Index) -> Path:
-        trailing = 3 if name == SUMS else len(self.shapes[name])
-        return self.root / name / ".".join(["c", *map(str, chunk), *"0" * trailing])
+    @functools.cached_property
+    def derived(self) -> list[str]:
+        return list(result.derived_arrays(self.study))
 
-    def marker(self, block: Index) -> Path:
-        """Exists while a block's derived arrays may lag behind its sums."""
-        return self.root / UNPUBLISHED / ".".join(["block", *map(str, block)])
+    @functools.cached_property
+    def chunk_grid(self) -> Index:
+        return tuple(-(-n // size) for n, size in zip(self.study.shape, self.block, strict=True))
 
-    def read_packed(self, name: str, chunk: Index, required: bool) -> bytes | None:
-        path = self.chunk_path(name, chunk)
+    @functools.cached_property
+    def borders(self) -> np.ndarray:
+        """The first row of each block, then the number of rows."""
+        firsts = np.arange(self.study.points).reshape(self.study.shape)
+        firsts = firsts[tuple(slice(None, None, size) for size in self.block)]
+        return np.append(firsts, self.study.points)
+
+    @property
+    def blocks(self) -> range:
+        return range(len(self.borders) - 1)
+
+    def rows(self, block: int) -> range:
+        return range(self.borders[block], self.borders[block + 1])
+
+    def block_of(self, rows: Any) -> Any:
+        return np.searchsorted(self.borders, rows, side="right") - 1
+
+    def chunk_name(self, array: str, block: int) -> str:
+        return self.name_at(array, np.unravel_index(block, self.chunk_grid))
+
+    def name_at(self, array: str, place: Any) -> str:
+        return f"{array}/" + ".".join(["c", *map(str, place), *"0" * len(self.arrays[array].shape)])
+
+    def pack_block(self, values: np.ndarray) -> bytes:
+        """A chunk of these rows, filled up if the sweep ends within the block."""
+        if missing := math.prod(self.block) - len(values):
+            filler = np.nan if values.dtype.kind == "f" else 0
+            values = np.concatenate(
+                [values, np.full((missing, *values.shape[1:]), filler, values.dtype)]
+            )
+        return chunks.pack(values)
+
+    def read_block(self, array: str, block: int, checksum: int | None = None) -> np.ndarray | None:
+        """Its rows; None if the chunk is missing or damaged, or is not the one expected."""
+        packed, about = self.files.read(self.chunk_name(array, block)), self.arrays[array]
+        if not (
+            packed and chunks.is_intact(packed) and checksum in (None, chunks.checksum(packed))
+        ):
+            return None
         try:
-            packed = path.read_bytes()
-        except FileNotFoundError:
-            if not required:
-                return None
-            fault = "is missing"
-        else:
-            if chunks.is_intact(packed):
-                return packed
-            fault = "is damaged: it fails its checksum"
-        raise DamagedChunk(path, fault)
+            values = chunks.unpack(packed, (math.prod(self.block), *about.shape), about.dtype)
+        except ValueError:
+            return None
+        return values[: len(self.rows(block))]
 
-    def inspect(self, done: np.ndarray) -> tuple[int, list[DamagedChunk]]:
-        """The bytes in the data's chunks, and those that are damaged."""
-        size, faults = 0, []
-        for block in self.blocks():
-            points = [index for index, _ in self.members(block)]
-            published = any(done[index] for index in points) and not self.marker(block).exists()
-            wanted = [(name, block, published) for name in self.shapes]
-            for name, chunk, required in wanted + [(SUMS, i, done[i] > 0) for i in points]:
-                try:
-                    size += len(self.read_packed(name, chunk, required) or b"")
-                except DamagedChunk as fault:
-                    faults.append(fault)
-        return size, faults
+    def attributes(self) -> dict[str, Any]:
+        """Those that users added, and ours. Ours have no checksum there, so are never read back."""
+        theirs = stored_attributes(self.files).items()
+        kept = {name: value for name, value in theirs if name not in ("precision", "coordinates")}
+        return kept | result.attributes(self.study, self.backend, self.made_by)
 
-    def unpack_sums(self, packed: bytes | None) -> np.ndarray:
-        shape = _result.sums_shape(self.study)
-        return chunks.unpack(packed, shape, "<i8") if packed else np.zeros(shape, "<i8")
-
-    def unpadded(self, index: Index, sums: np.ndarray) -> np.ndarray:
-        return sums[..., : tally.sums_shape(self.study.model_at(index).N, 0)[-1]]
-
-    def derive(self, index: Index, sums: np.ndarray) -> dict[str, np.ndarray]:
-        """A point's entry in every derived array, and in the count of replicas."""
-        replicas = replicas_in(sums)
-        values = summarise(sums, self.study.model_at(index)) if replicas else {}
-        return {**values, DONE: np.array(replicas)}
-
-    def blank_block(self, name: str) -> np.ndarray:
-        shape = self.block + self.shapes[name]
-        return np.zeros(shape, "<i8") if name == DONE else np.full(shape, np.nan, "<f8")
-
-    def read_block(self, name: str, block: Index, required: bool) -> np.ndarray:
-        packed, blank = self.read_packed(name, block, required), self.blank_block(name)
-        return chunks.unpack(packed, blank.shape, blank.dtype.str) if packed else blank
+    def state_file(self) -> bytes:
+        asked = {"replicas": self.study.replicas, "precision": self.study.precision}
+        state = {"study": self.fingerprint, "backend": self.backend, "ladder": self.ladder}
+        return _sealed_json(asked | state | {"held": self.held})[0]
 
 
-def _checksum(definition: dict[str, Any]) -> int:
-    return int(google_crc32c.value(json.dumps(definition).encode()))
+def _sealed_json(content: Mapping[str, Any]) -> tuple[bytes, int]:
+    text = json.dumps(content).encode()
+    checksum = int(google_crc32c.value(text))
+    return text[:-1] + b', "crc32c": %d}' % checksum, checksum
 
 
-def definition_file(layout: Layout) -> bytes:
-    definition = {**layout.study.definition(), "seed": layout.study.seed, "block": layout.block}
-    return json.dumps({**definition, "crc32c": _checksum(definition)}).encode()
+def _unsealed_json(text: bytes | None) -> dict[str, Any]:
+    body, _, rest = (text or b"").rpartition(b', "crc32c": ')
+    if rest.strip() != b"%d}" % google_crc32c.value(body + b"}"):
+        raise ValueError("it fails its checksum")
+    return dict(json.loads(text or b""))
 
 
-def is_store(root: Path) -> bool:
-    return (root / METADATA).is_file() and (root / DEFINITION).is_file()
+def stored_json(files: Folder, name: str) -> dict[str, Any]:
+    """Empty if it cannot be read."""
+    try:
+        return dict(json.loads(files.read(name) or b""))
+    except (ValueError, TypeError):
+        return {}
+
+
+def stored_attributes(files: Folder) -> dict[str, Any]:
+    attributes = stored_json(files, METADATA).get("attributes")
+    return attributes if isinstance(attributes, dict) else {}
+
+
+def new_layout(root: Path, study: Study) -> tuple[Layout, bytes]:
+    """And the content of its definition's file."""
+    block, made_by = choose_block(study), result.provenance()
+    text, checksum = _sealed_json({**definition.definition(study), "block": block, **made_by})
+    return Layout(Folder(root), study, block, made_by, checksum, ladder=study.precision), text
+
+
+def has_sums(files: Folder) -> bool:
+    return any(name.startswith("c.") for name in files.names_in(SUMS))
 
 
 def open_layout(root: Path) -> Layout:
     if not root.exists():
         raise StoreError(f"there is no store at {root}: the path does not exist")
-    if not is_store(root):
-        lacking = DEFINITION if (root / METADATA).is_file() else METADATA
-        raise StoreError(f"{root} is not a gpukmc store: it has no {lacking}. Choose another path")
-    damaged = "{} is damaged ({!r}); restore it from a copy".format
+    files = open_files(root, DEFINITION)
+    text, attrs = files.read(DEFINITION), stored_attributes(files)
+    if text is None:
+        lost = "; if it once was, copy that file again" * has_sums(files)
+        raise StoreError(f"{root} is not a gpukmc store: it has no {DEFINITION}{lost}")
+    _check_format(root, attrs.get("format_version"))
     try:
-        attrs = json.loads((root / METADATA).read_bytes())["attributes"]
-        version, replicas = attrs["format_version"], attrs["replicas"]
-    except (ValueError, KeyError, TypeError) as error:
-        raise StoreError(damaged(root / METADATA, error)) from error
-    if version != FORMAT_VERSION:
+        given = _unsealed_json(text)
+    except ValueError as error:
+        raise StoreError(f"{root / DEFINITION} is damaged: {error}. Copy it again") from error
+    _check_format(root, given.get("format_version"))
+
+    try:
+        state = _unsealed_json(files.read(STATE))
+    except ValueError:
+        state = {}
+    if state.get("study") != given["crc32c"]:  # the attributes repeat what matters of it
+        state = _state_from(attrs)
+    study = definition.from_definition(given, state["replicas"])
+    study = dataclasses.replace(study, precision=state["precision"])
+
+    made_by = {name: attrs.get(name, "unknown") for name in PROVENANCE}
+    made_by |= {
+        "format_version": 1,
+        "stream_version": 1,
+    }  # format 1 keeps these as attributes alone
+    made_by |= {name: given[name] for name in PROVENANCE if name in given}
+    if isinstance(stream := attrs.get("stream_version"), int):
+        made_by["stream_version"] = max(stream, made_by["stream_version"])
+    known = state["backend"], state["ladder"], state["held"]
+    return Layout(files, study, tuple(given["block"]), made_by, given["crc32c"], *known)
+
+
+def _state_from(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    replicas = attrs.get("replicas")
+    try:
+        precision = dict(json.loads(attrs["precision"]))
+    except (KeyError, ValueError, TypeError):
+        precision = None
+    return {
+        "replicas": int(replicas) if isinstance(replicas, int | float) and replicas >= 1 else 1,
+        "precision": precision,
+        "backend": str(attrs.get("backend", "")),
+        "ladder": None,
+        "held": 0,
+    }
+
+
+def _check_format(root: Path, version: Any) -> None:
+    if isinstance(version, int) and version > FORMAT_VERSION:
         raise StoreError(
-            f"{root} has format version {version}, and this gpukmc reads version "
+            f"{root} has format version {version}, and this gpukmc reads up to version "
             f"{FORMAT_VERSION}. Upgrade gpukmc"
         )
-    try:
-        definition = json.loads((root / DEFINITION).read_bytes())
-        if definition.pop("crc32c") != _checksum(definition):
-            raise ValueError("it fails its checksum")
-        study = _study.from_definition(definition, replicas, definition["seed"])
-        # The attributes have no checksum, so they only repeat the study for other programs.
-        attrs |= {**study.fixed_fields, "seed": study.seed}
-        return Layout(root, study, tuple(definition["block"]), attrs)
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise StoreError(damaged(root / DEFINITION, error)) from error

@@ -6,20 +6,22 @@ import numpy as np
 import xarray as xr
 
 from .. import _checks
-from .._measures.statistics import place, replicas_in, summarise
-from .._study import result as _result
-from .._study.study import Index, Study
+from .._measures import statistics
+from .._study import precision, result
+from .._study.result import CONVERGED, DONE, SUMS
+from .._study.study import Study
 from . import chunks
-from .layout import pack_sums
+from .chunks import Index
+from .sink import Summary
 
 SUMS_PACKED_FRACTION = 0.15  # typical; only the memory check uses it
 
 
 def check_fits(study: Study) -> None:
     _checks.fits_in_memory(
-        f"a result of {study.points:,} points, {len(study.times):,} times and N = {study.longest}",
-        study.points * (_result.derived_bytes(study) + SUMS_PACKED_FRACTION * study.point_bytes),
-        "Pass store= to keep it on disk",
+        f"a result of {study.points:,} points, {study.samples:,} times and N = {study.longest}",
+        study.points * (result.derived_bytes(study) + SUMS_PACKED_FRACTION * study.point_bytes),
+        "Pass store= to keep it on disk, or fewer observables",
     )
 
 
@@ -28,33 +30,39 @@ def _read_sums(packed: dict[Index, bytes], shape: Index, index: Index) -> np.nda
 
 
 class MemorySink:
-    """Keeps finished points. Their sums, far larger than the means, stay compressed."""
+    """The sums, far larger than the means, stay compressed."""
+
+    is_durable = False
 
     def __init__(self, study: Study) -> None:
         self.study = study
-        self.done = np.zeros(study.shape, np.int64)
-        self._packed: dict[Index, bytes] = {}
-        self._derived = {
-            name: np.full(study.shape + shape, np.nan)
-            for name, shape in _result.point_shapes(study).items()
-        }
+        self.done, self.converged = np.zeros(study.points, np.int64), np.zeros(study.points, bool)
+        self._packed: dict[int, bytes] = {}
+        leading = study.points, study.samples
+        self._values = statistics.blank(study.recipe.observables, leading, study.longest)
 
-    def read(self, index: Index) -> np.ndarray | None:
-        return None
+    def read(self, row: int) -> bytes | None:
+        return self._packed.get(row)
 
-    def save(self, index: Index, sums: np.ndarray) -> None:
-        if replicas_in(sums) == self.study.replicas:
-            self._packed[index] = pack_sums(self.study, sums)
-            for name, values in summarise(sums, self.study.model_at(index)).items():
-                place(values, self._derived[name], index)
-            self.done[index] = self.study.replicas
+    def save(self, rows: np.ndarray, summary: Summary) -> None:
+        self._packed.update(zip(rows.tolist(), summary.packed, strict=True))
+        for name, values in summary.values.items():
+            self._values[name][rows] = values
+        self.done[rows] = summary.done
+        self.converged[rows] = precision.converged(summary.values, self.done[rows], self.study)
 
     def publish(self) -> None:
         """Nobody reads before the end."""
 
     def result(self, backend: str) -> xr.Dataset:
-        study, shape = self.study, _result.sums_shape(self.study)
-        read = functools.partial(_read_sums, self._packed, shape)
-        sums = chunks.lazy_array(study.shape + shape, (1,) * len(study.shape), "<i8", read)
-        attrs = _result.attributes(study, backend)
-        return _result.assemble(study, self._derived, self.done, sums, attrs)
+        study = self.study
+        packed = {index: self._packed[row] for row, index in enumerate(np.ndindex(*study.shape))}
+        read = functools.partial(_read_sums, packed, study.sums_shape)
+        flat = self._values | {DONE: self.done, CONVERGED: self.converged}
+        data = {
+            name: values.reshape(study.shape + values.shape[1:]) for name, values in flat.items()
+        }
+        data[SUMS] = chunks.lazy_array(
+            study.shape + study.sums_shape, (1,) * len(study.shape), "<i8", read
+        )
+        return result.assemble(study, data, result.attributes(study, backend, result.provenance()))

@@ -1,92 +1,81 @@
 """Opening a store, also while a run writes to it."""
 
 import functools
+import math
 import os
 
 import numpy as np
 import xarray as xr
 
-from .._measures.statistics import NOT_COMPUTED, place
-from .._study import result as _result
-from .._study.result import DERIVED, DONE, SUMS
-from .._study.study import Index
+from .. import _checks
+from .._errors import StoreError
+from .._study import result
+from .._study.result import CONVERGED, DONE, SUMS
 from . import chunks
-from .layout import Layout, checked_path, open_layout
+from .chunks import Index
+from .files import Archive
+from .layout import METADATA, Layout, open_layout
+from .snapshot import Snapshot
 
-PINNED_BYTES = 100_000_000
-PINNED_POINTS = 200
+
+def _read_block(snapshot: Snapshot, name: str, place: Index) -> np.ndarray:
+    layout = snapshot.layout
+    block = int(np.ravel_multi_index(place, layout.chunk_grid))
+    rows = snapshot.converged(block) if name == CONVERGED else snapshot.values(name, block)
+    whole = np.zeros((math.prod(layout.block), *rows.shape[1:]), rows.dtype)
+    whole[: len(rows)] = rows
+    return whole.reshape(layout.block + rows.shape[1:])
 
 
-class Snapshot:
-    """A store as it stood when opened.
+def _read_sums(snapshot: Snapshot, index: Index) -> np.ndarray:
+    row = int(np.ravel_multi_index(index, snapshot.layout.study.shape))
+    return snapshot.sums(row)[(None,) * len(index)]
 
-    A commit changes many files. So the points in progress are pinned: their sums, which one file
-    holds, are read at once, and their means come from those. Points not yet begun stay NaN.
-    """
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout, study = layout, layout.study
-        self.done = np.zeros(study.shape, np.int64)
-        self._packed: dict[Index, bytes] = {}
-        self._derived: dict[Index, dict[str, np.ndarray]] = {}
+def _with_additions(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
+    """The variables that a user has added. They are read through zarr, and are not checked."""
+    files, ours = layout.files, {*map(str, dataset.variables), CONVERGED}
+    folders = set(files.names_in("")) - ours
+    if not (theirs := sorted(name for name in folders if files.read(f"{name}/{METADATA}", 1))):
+        return dataset
+    import zarr.storage
 
-        unpublished, unfinished = [], []
-        for block in layout.blocks():
-            marked = layout.marker(block).exists()
-            counts = layout.read_block(DONE, block, required=False)
-            for index, local in layout.members(block):
-                self.done[index] = counts[local]
-                if marked:
-                    unpublished.append(index)
-                elif 0 < counts[local] < study.replicas:
-                    unfinished.append(index)
+    source: zarr.storage.StoreLike = files.root
+    if isinstance(files, Archive):
+        source = zarr.storage.StorePath(zarr.storage.ZipStore(files.root, mode="r"), files.top)
+    try:
+        added = xr.open_zarr(source, consolidated=False, chunks=None, drop_variables=list(ours))
+        coords = {name: added.variables[name] for name in added.coords}
+        return dataset.assign_coords(coords).assign({name: added.variables[name] for name in added})
+    except Exception as error:  # zarr raises many kinds
+        raise StoreError(
+            f"{files.root} also holds {', '.join(theirs)}, which cannot be read ({error!r}); "
+            "copy the store again, or move those folders out of it"
+        ) from error
 
-        room = max(1, min(PINNED_POINTS, PINNED_BYTES // _result.derived_bytes(study)))
-        for index in unpublished + unfinished[:room]:
-            if packed := layout.read_packed(SUMS, index, required=self.done[index] > 0):
-                self._packed[index] = packed
-                self._derived[index] = layout.derive(index, layout.unpack_sums(packed))
-                self.done[index] = self._derived[index][DONE]
 
-    def read_derived(self, name: str, block: Index) -> np.ndarray:
-        members = list(self.layout.members(block))
-        settled = {index for index, _ in members if self.done[index] and index not in self._derived}
-        if settled:
-            values = self.layout.read_block(name, block, required=True)
-        else:
-            values = self.layout.blank_block(name)
-        for index, local in members:
-            if index not in settled:
-                place(self._derived.get(index, {}).get(name, NOT_COMPUTED), values, local)
-        return values
-
-    def read_sums(self, index: Index) -> np.ndarray:
-        packed = self._packed.get(index)
-        if packed is None and self.done[index]:
-            packed = self.layout.read_packed(SUMS, index, required=True)
-        return self.layout.unpack_sums(packed)[(None,) * len(index)]
+def dataset(snapshot: Snapshot) -> xr.Dataset:
+    layout, shape = snapshot.layout, snapshot.layout.study.shape
+    data = {DONE: snapshot.done.reshape(shape).copy()}
+    for name, array in layout.arrays.items():
+        block, read = layout.block, functools.partial(_read_block, snapshot, name)
+        if name == SUMS:
+            block, read = (1,) * len(shape), functools.partial(_read_sums, snapshot)
+        if name != DONE:
+            data[name] = chunks.lazy_array(shape + array.shape, block, array.dtype, read)
+    opened = _with_additions(result.assemble(layout.study, data, layout.attributes()), layout)
+    opened.encoding["source"] = str(layout.root)
+    return opened
 
 
 def load(store: str | os.PathLike[str]) -> xr.Dataset:
-    """Open a store lazily, as the Dataset that `simulate` returns.
+    """Open a store, or a zip archive of one, lazily, as the Dataset that `simulate` returns.
 
     It works while a run is writing: `replicas_done` tells how far each point is, and points not
-    yet begun are NaN. Call it again to see later work.
+    yet begun are NaN. Call it again to see later work. Means whose files are damaged or out of
+    date are derived from the sums.
 
     Raises:
-        StoreError: The path is no store, or a chunk that is read is damaged.
+        StoreError: The path is no store, its sums are damaged, or it changes before it is read.
     """
-    layout = open_layout(checked_path(store))
-    snapshot, shape = Snapshot(layout), layout.study.shape
-    derived = {
-        name: chunks.lazy_array(
-            shape + layout.shapes[name],
-            layout.block,
-            "<f8",
-            functools.partial(snapshot.read_derived, name),
-        )
-        for name in DERIVED
-    }
-    sums_shape = shape + _result.sums_shape(layout.study)
-    sums = chunks.lazy_array(sums_shape, (1,) * len(shape), "<i8", snapshot.read_sums)
-    return _result.assemble(layout.study, derived, snapshot.done.copy(), sums, layout.attrs)
+    return dataset(Snapshot(open_layout(_checks.path("store", store))))

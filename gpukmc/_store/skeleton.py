@@ -5,65 +5,74 @@ library's defaults, and so that a run need not wait for its import.
 """
 
 import json
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._measures.observables import COORDINATES, Quantity, lattice_axes
-from .._study import result as _result
-from .._study.result import DERIVED, DONE, SUMS
-from .._study.study import Index
+from .._study import result
+from .._study.result import SUMS
 from . import chunks
-from .layout import METADATA, Layout
+from .chunks import Index
+from .layout import METADATA, Layout, stored_json
 
-
-def axes(layout: Layout) -> dict[str, np.ndarray]:
-    study = layout.study
-    return {**study.sweep, "time": study.times, **lattice_axes(study.longest)}
+_TYPES = {"f": ("float64", "NaN"), "i": ("int64", 0), "b": ("bool", False)}
+_BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
+_CHECKSUM = {"name": "crc32c"}
 
 
 def root_metadata(layout: Layout) -> bytes:
-    group = {"zarr_format": 3, "node_type": "group", "attributes": layout.attrs}
+    group = {"zarr_format": 3, "node_type": "group", "attributes": layout.attributes()}
     return json.dumps(group, indent=2).encode()
 
 
-def _declaration(about: Quantity, dims: list[str], shape: Index, chunk: Index, kind: str) -> bytes:
-    blosc = {**chunks.BLOSC, "shuffle": "shuffle", "typesize": 8, "blocksize": 0}
-    array = {
+def _declaration(
+    dims: Sequence[Any], shape: Index, chunk: Index, dtype: np.dtype, attrs: Mapping[Any, Any]
+) -> dict[str, Any]:
+    blosc = {**chunks.BLOSC, "shuffle": "shuffle", "typesize": dtype.itemsize, "blocksize": 0}
+    return {
         "zarr_format": 3,
         "node_type": "array",
-        "shape": shape,
-        "data_type": {"f": "float64", "i": "int64"}[kind],
-        "fill_value": {"f": "NaN", "i": 0}[kind],
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk}},
+        "shape": list(shape),
+        "data_type": _TYPES[dtype.kind][0],
+        "fill_value": _TYPES[dtype.kind][1],
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunk)}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-        "codecs": [
-            {"name": "bytes", "configuration": {"endian": "little"}},
-            {"name": "blosc", "configuration": blosc},
-            {"name": "crc32c"},
-        ],
-        "dimension_names": dims,
-        "attributes": about.attrs,
+        "codecs": [_BYTES, {"name": "blosc", "configuration": blosc}, _CHECKSUM],
+        "dimension_names": list(dims),
+        "attributes": dict(attrs),
     }
-    return json.dumps(array, indent=2).encode()
 
 
-def array_files(layout: Layout) -> dict[str, bytes]:
-    """Every array's metadata, and the coordinates' chunks."""
-    study, arrays, files = layout.study, {}, {}
-    for name, values in axes(layout).items():
-        shape, kind = values.shape, values.dtype.kind
-        arrays[name] = _declaration(COORDINATES[name], [name], shape, shape, kind)
-        files[f"{name}/c.0"] = chunks.pack(values)
+def _declarations(layout: Layout, coordinates: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, axis in coordinates.items():
+        yield name, _declaration(axis.dims, axis.shape, axis.shape, axis.dtype, axis.attrs)
+    study, point = layout.study, (1,) * len(layout.block)
+    auxiliary = " ".join(name for name, axis in coordinates.items() if axis.dims != (name,))
+    for name, array in layout.arrays.items():
+        block = point if name == SUMS and not layout.is_sharded else layout.block
+        attrs = array.attrs | ({"coordinates": auxiliary} if auxiliary and array.dims else {})
+        dims, dtype = [*study.grid.axes, *array.dims], np.dtype(array.dtype)
+        declared = _declaration(dims, study.shape + array.shape, block + array.shape, dtype, attrs)
+        if name == SUMS and layout.is_sharded:
+            inner = {"chunk_shape": list(point + array.shape), "codecs": declared["codecs"]}
+            inner |= {"index_codecs": [_BYTES, _CHECKSUM], "index_location": "end"}
+            declared["codecs"] = [{"name": "sharding_indexed", "configuration": inner}]
+        yield name, declared
 
-    def over_sweep(about: Quantity, dims: Any, shape: Index, block: Index, kind: str) -> bytes:
-        return _declaration(about, [*study.sweep, *dims], study.shape + shape, block + shape, kind)
 
-    for name, about in DERIVED.items():
-        arrays[name] = over_sweep(
-            about, ["time", *about.dims], layout.shapes[name], layout.block, "f"
-        )
-    arrays[DONE] = over_sweep(_result.DONE_QUANTITY, [], (), layout.block, "i")
-    about, single = _result.SUMS_QUANTITY, (1,) * len(study.shape)
-    arrays[SUMS] = over_sweep(about, about.dims, _result.sums_shape(study), single, "i")
-    return {f"{name}/{METADATA}": content for name, content in arrays.items()} | files
+def lacking_files(layout: Layout) -> Iterator[tuple[str, bytes]]:
+    """The arrays' metadata and the coordinates' chunks, where they are not already right."""
+    coordinates = result.coordinates(layout.study)
+    for name, declared in _declarations(layout, coordinates):
+        stored = stored_json(layout.files, f"{name}/{METADATA}")
+        theirs = stored.get("attributes", {})  # a user may have added some
+        if any(stored.get(key) != declared[key] for key in declared.keys() - {"attributes"}) or (
+            theirs.get("units") != declared["attributes"]["units"]
+        ):
+            declared["attributes"] = theirs | declared["attributes"]
+            yield f"{name}/{METADATA}", json.dumps(declared, indent=2).encode()
+    for name, axis in coordinates.items():
+        chunk, content = f"{name}/c" + ".0" * axis.ndim, chunks.pack(axis.data)
+        if layout.files.read(chunk) != content:
+            yield chunk, content

@@ -1,180 +1,221 @@
 """Writing a store so that a kill at any moment leaves one that resumes.
 
-A point's sums are one file and count their own replicas, so replacing that file is the commit.
-Everything else is derived from the sums, under a marker that asks for it to be derived again.
+Replacing a block's shard is the commit. Everything else is derived from the sums, and the shard
+says which derived chunks belong to it.
 """
 
-import contextlib
 import dataclasses
 import logging
 import shutil
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
 
-from .._measures.statistics import NOT_COMPUTED, place, replicas_in
-from .._study import result as _result
-from .._study.result import DONE, SUMS
-from .._study.streams import draw_seed
-from .._study.study import Index, Study
-from . import chunks, claim, skeleton
-from .layout import (
-    DEFINITION,
-    METADATA,
-    SCRATCH,
-    DamagedChunk,
-    Layout,
-    choose_block,
-    definition_file,
-    pack_sums,
-)
+from .._study import precision
+from .._study.result import CONVERGED, DONE, SUMS
+from . import chunks, disk, shards, skeleton
+from .layout import DEFINITION, METADATA, SCRATCH, STATE, Damaged, Layout, stored_attributes
+from .sink import Summary
+from .snapshot import derive
 
 log = logging.getLogger("gpukmc")
 
-PENDING_BLOCKS = 4  # kept in memory before they are published
+OPEN_BLOCKS = 12
+
+
+class NeedsWriting(Exception):
+    """A sink that may only look has found something to write."""
+
+
+@dataclasses.dataclass
+class _Block:
+    packed: list[bytes | None]
+    values: dict[str, np.ndarray]
+    done: np.ndarray
+    changed: set[int] = dataclasses.field(default_factory=set)  # places in the block
 
 
 class StoreSink:
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.study = layout, layout.study
-        self.done = np.zeros(self.study.shape, np.int64)
-        self._pending: dict[Index, dict[Index, dict[str, np.ndarray]]] = {}
-        # Points whose save was cut short: their block must keep its marker.
-        self._in_doubt: set[tuple[Index, Index]] = set()
+    is_durable = True
 
-    def read(self, index: Index) -> np.ndarray | None:
-        if not self.done[index]:
+    def __init__(self, layout: Layout, writable: bool = True) -> None:
+        self.layout, self.study, self._writable = layout, layout.study, writable
+        points = self.study.points
+        self.done, self.converged = np.zeros(points, np.int64), np.zeros(points, bool)
+        self._open: dict[int, _Block] = {}
+
+    def read(self, row: int) -> bytes | None:
+        if not self.done[row]:
             return None
-        layout = self.layout
-        sums = layout.unpack_sums(layout.read_packed(SUMS, index, required=True))
-        if replicas_in(sums) != self.done[index]:
-            self._write(layout.marker(layout.locate(index)[0]), b"", durable=True)
-            raise DamagedChunk(layout.chunk_path(SUMS, index), f"disagrees with {DONE}")
-        return layout.unpadded(index, sums)
+        block = int(self.layout.block_of(row))
+        return self._opened(block).packed[row - self.layout.rows(block).start]
 
-    def save(self, index: Index, sums: np.ndarray) -> None:
-        block, local = self.layout.locate(index)
-        if block not in self._pending and len(self._pending) >= PENDING_BLOCKS:
-            self.publish()
-        derived = self.layout.derive(index, sums)
-        if not self.layout.marker(block).exists():
-            self._write(self.layout.marker(block), b"", durable=True)
-        self._in_doubt.add((block, local))
-        self._write(self.layout.chunk_path(SUMS, index), pack_sums(self.study, sums), durable=True)
-        self._pending.setdefault(block, {})[local] = derived
-        self._in_doubt.discard((block, local))
-        self.done[index] = derived[DONE]
+    def save(self, rows: np.ndarray, summary: Summary) -> None:
+        blocks, done = self.layout.block_of(rows), np.array(summary.done)
+        converged = precision.converged(summary.values, done, self.study)
+        for block in np.unique(blocks).tolist():
+            held, mine = self._opened(block), np.flatnonzero(blocks == block)
+            places = rows[mine] - self.layout.rows(block).start
+            del self._open[block]  # so that Ctrl-C cannot commit it half changed
+            for name, values in summary.values.items():
+                held.values[name][places] = values[mine]
+            for place, at in zip(places.tolist(), mine.tolist(), strict=True):
+                held.packed[place] = summary.packed[at]
+            held.done[places] = self.done[rows[mine]] = done[mine]
+            self.converged[rows[mine]] = converged[mine]
+            held.changed.update(places.tolist())
+            self._open[block] = held
+            if ((held.done >= self.study.replicas) | self.converged[self.layout.rows(block)]).all():
+                self._close(block)
 
     def publish(self) -> None:
-        for block in list(self._pending):
-            self._publish_block(block, self._pending[block], afresh=False)
-            del self._pending[block]
+        for block, held in self._open.items():
+            if held.changed:
+                self._commit(block, held)
 
-    def begin(self, backend: str) -> None:
-        """Note what this run asks for and runs on, before it adds anything."""
-        attrs = self.layout.attrs
-        backends = {*attrs["backend"].split(", "), *backend.split(", ")} - {""}
-        attrs.update(replicas=self.study.replicas, backend=", ".join(sorted(backends)))
-        self._write(self.layout.root / METADATA, skeleton.root_metadata(self.layout), durable=True)
-
-    def create(self, backend: str) -> None:
-        layout = self.layout
-        for name in self.study.fixed_fields:
-            # Only an earlier attempt at another sweep leaves these.
-            shutil.rmtree(layout.root / name, ignore_errors=True)
-        self._write(layout.root / DEFINITION, definition_file(layout), durable=True)
+    def create(self, definition: bytes, backend: str) -> None:
+        root = self.layout.root
+        if (root / DEFINITION).exists():  # an earlier attempt, which holds no data yet
+            for metadata in root.glob(f"*/{METADATA}"):
+                if metadata.parent.name != SUMS:
+                    shutil.rmtree(metadata.parent)
+        self._write(DEFINITION, definition, durable=True)
         self._write_skeleton()
-        self.begin(backend)  # the root's metadata comes last: it is what makes this a store
+        self.note(backend)  # the root's metadata comes last: it is what makes this a store
+        disk.sync_folder(root.parent)
+
+    def note(self, backend: str = "") -> None:
+        """Record what was asked for, what ran it, and how much is safely held."""
+        backends = {*self.layout.backend.split(", "), *backend.split(", ")} - {""}
+        backend, held = ", ".join(sorted(backends)), int(self.done.sum())
+        self.layout = dataclasses.replace(self.layout, backend=backend, held=held)
+        self._write(STATE, self.layout.state_file(), durable=True)
+        self._write(METADATA, skeleton.root_metadata(self.layout), durable=True)
 
     def recover(self) -> None:
         """Check every file, and rebuild from the sums whatever lags or is damaged."""
+        layout = self.layout
         self._write_skeleton()
-        for block in self.layout.blocks():
-            if not self._adopt(block):
-                self._rebuild(block)
+        if not self.study.precision and (layout.root / CONVERGED / METADATA).exists():
+            self._require_writable()
+            shutil.rmtree(layout.root / CONVERGED)
+        for block in layout.blocks:
+            self._recover_block(block)
+        attrs, wanted = stored_attributes(layout.files), layout.attributes()
+        stale = any(attrs.get(key) != wanted.get(key) for key in ("seed", "replicas", "precision"))
+        if layout.is_sharded or layout.files.read(STATE):
+            held = dataclasses.replace(layout, held=int(self.done.sum()))
+            stale |= layout.files.read(STATE) != held.state_file()
+        if stale:
+            self.note()
+
+    def _recover_block(self, block: int) -> None:
+        layout, rows = self.layout, self.layout.rows(block)
+        shown, shard = layout.read_block(DONE, block), shards.read(layout, block)
+        done = np.where([chunk is not None for chunk in shard.packed], shard.record.done, 0)
+        faults = shard.faults or shards.shortfall(layout, block, shown, done.tolist())
+        self.done[rows] = done
+        if not (faults or done.any()):
+            return
+        for fault in faults[:1]:
+            self._require_writable()
+            log.warning("gpukmc: %s; recomputing what is lost", fault)
+
+        values = None if faults else self._stored_values(block, shard)
+        is_whole = values is not None and (
+            not layout.is_sharded or shard.content == shards.encode(layout, block, *shard[:2])
+        )
+        if values is None or (self.study.precision and not layout.is_sharded):
+            values = derive(layout, block, shard.packed)
+        self.converged[rows] = precision.converged(values, done, self.study)
+        if is_whole:
+            self._write_flags(block, done, only_if_changed=True)
+        else:
+            self._commit(block, _Block(shard.packed, values, done, set(np.flatnonzero(done == 0))))
+
+    def _stored_values(self, block: int, shard: shards.Shard) -> dict[str, np.ndarray] | None:
+        """None unless all belong to these sums."""
+        layout, values = self.layout, {}
+        for name in layout.derived:
+            checksum = shard.record.derived.get(name, -1) if layout.is_sharded else None
+            if (found := layout.read_block(name, block, checksum)) is None:
+                return None
+            values[name] = found
+        if not layout.is_sharded:  # it has no record, and its errors are those of its release
+            derived = derive(layout, block, shard.packed)
+            for name in self.study.recipe.observables:
+                slack = 1e-9 * np.nan_to_num(np.abs(derived[name]) + derived[f"{name}_se"])
+                if not np.isclose(values[name], derived[name], 0, slack, equal_nan=True).all():
+                    return None
+        return values
+
+    def _opened(self, block: int) -> _Block:
+        if block not in self._open:
+            if len(self._open) >= OPEN_BLOCKS:
+                self._close(next(iter(self._open)))
+            layout, done = self.layout, self.done[self.layout.rows(block)]
+            packed: Sequence[bytes | None] = [None] * len(done)
+            values = None
+            if done.any():
+                shard = shards.read(layout, block)
+                if shard.faults or shard.record.done != done.tolist():
+                    raise Damaged(
+                        f"{layout.root / layout.chunk_name(SUMS, block)} changed under the run"
+                    )
+                packed = shard.packed
+                values = self._stored_values(block, shard) if layout.is_sharded else None
+            self._open[block] = _Block(list(packed), values or derive(layout, block, packed), done)
+        return self._open[block]
+
+    def _close(self, block: int) -> None:
+        if self._open[block].changed:
+            self._commit(block, self._open[block])
+        del self._open[block]
+
+    def _commit(self, block: int, held: _Block) -> None:
+        layout = self.layout
+        self._require_writable()
+        derived = {name: layout.pack_block(held.values[name]) for name in layout.derived}
+        if layout.is_sharded:
+            checksums = {name: chunks.checksum(content) for name, content in derived.items()}
+            record = shards.record_of(held.done.tolist(), held.packed, checksums)
+            content = shards.encode(layout, block, record, held.packed)
+            self._write(layout.chunk_name(SUMS, block), content, durable=True)
+        else:
+            names = shards.point_names(layout, block)
+            for place in sorted(held.changed):
+                if chunk := held.packed[place]:
+                    self._write(names[place], chunk, durable=True)
+                else:
+                    (layout.root / names[place]).unlink(missing_ok=True)
+        for name, content in derived.items():
+            self._write(layout.chunk_name(name, block), content)
+        self._write_flags(block, held.done)
+        held.changed.clear()
+
+    def _write_flags(self, block: int, done: np.ndarray, only_if_changed: bool = False) -> None:
+        layout = self.layout
+        flags = {CONVERGED: self.converged[layout.rows(block)]} if self.study.precision else {}
+        for name, values in (flags | {DONE: done}).items():
+            if not (only_if_changed and np.array_equal(layout.read_block(name, block), values)):  # type: ignore[arg-type]
+                self._write(layout.chunk_name(name, block), layout.pack_block(values))
 
     def _write_skeleton(self) -> None:
-        """Leave alone the files that are already right."""
-        for name, content in skeleton.array_files(self.layout).items():
-            path = self.layout.root / name
-            if not (path.is_file() and path.read_bytes() == content):
-                self._write(path, content)
+        for name, content in skeleton.lacking_files(self.layout):
+            self._write(name, content)
 
-    def _adopt(self, block: Index) -> bool:
-        """Take over a block's counts if all its files are whole and in step."""
-        layout = self.layout
-        if layout.marker(block).exists():
-            return False
+    def _require_writable(self) -> None:
+        if not self._writable:
+            raise NeedsWriting
+
+    def _write(self, name: str, content: bytes, durable: bool = False) -> None:
+        self._require_writable()
+        path = self.layout.root / name
         try:
-            counts = layout.read_block(DONE, block, required=False)
-            for name in _result.DERIVED:
-                layout.read_packed(name, block, required=bool(counts.any()))
-            for index, local in layout.members(block):
-                if (
-                    layout.read_packed(SUMS, index, required=counts[local] > 0)
-                    and not counts[local]
-                ):
-                    return False
-                self.done[index] = counts[local]
-        except DamagedChunk as error:
-            log.warning("gpukmc: %s; recomputing it", error.finding)
-            return False
-        return True
-
-    def _rebuild(self, block: Index) -> None:
-        layout, points = self.layout, {}
-        self._write(layout.marker(block), b"", durable=True)
-        for index, local in layout.members(block):
-            try:
-                packed = layout.read_packed(SUMS, index, required=False)
-            except DamagedChunk:
-                packed = None
-                layout.chunk_path(SUMS, index).unlink()
-            points[local] = layout.derive(index, layout.unpack_sums(packed))
-            self.done[index] = points[local][DONE]
-        self._publish_block(block, points, afresh=True)
-
-    def _publish_block(
-        self, block: Index, points: dict[Index, dict[str, np.ndarray]], afresh: bool
-    ) -> None:
-        layout = self.layout
-        afresh = afresh or len(points) == len(list(layout.members(block)))
-        for name in layout.shapes:  # the count of replicas is last
-            values = layout.blank_block(name) if afresh else layout.read_block(name, block, False)
-            for local, derived in points.items():
-                place(derived.get(name, NOT_COMPUTED), values, local)
-            self._write(layout.chunk_path(name, block), chunks.pack(values))
-        if all(doubtful != block for doubtful, _ in self._in_doubt):
-            layout.marker(block).unlink(missing_ok=True)
-
-    def _write(self, path: Path, content: bytes, durable: bool = False) -> None:
-        try:
-            chunks.write_atomically(path, content, self.layout.root / SCRATCH, durable)
+            disk.write_atomically(path, content, self.layout.root / SCRATCH, durable)
         except OSError as error:
             raise OSError(
                 error.errno,
                 f"cannot write {path}: {error.strerror}. What was saved is safe: "
                 "mend the cause and run the same study again to resume",
             ) from error
-
-
-@contextlib.contextmanager
-def open_sink(root: Path, study: Study, backend: str) -> Iterator[StoreSink]:
-    """Lock the store, making it or checking it. The sink's study has the store's seed."""
-    claim.find(root, study)  # refuse before anything is touched
-    with claim.locked(root):
-        if layout := claim.find(root, study):
-            claim.check_stream(layout)
-            study = dataclasses.replace(study, seed=layout.study.seed)
-            sink = StoreSink(Layout(root, study, layout.block, layout.attrs))
-            sink.recover()
-            if (sink.done < study.replicas).any():
-                sink.begin(backend)
-        else:
-            if study.seed is None:
-                study = dataclasses.replace(study, seed=draw_seed())
-            attrs = _result.attributes(study, backend)
-            sink = StoreSink(Layout(root, study, choose_block(study), attrs))
-            sink.create(backend)
-        yield sink

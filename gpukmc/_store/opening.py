@@ -1,0 +1,87 @@
+"""From a path to a sink: making a store, resuming one, or finding that nothing is left to do."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+
+from .._errors import StoreError
+from .._study import precision
+from .._study.seeds import draw_seed
+from .._study.study import Study
+from . import claim, disk
+from .layout import LOCK, OWNER, Damaged, Layout, new_layout
+from .snapshot import Snapshot
+from .writer import NeedsWriting, StoreSink
+
+
+def asking(layout: Layout, study: Study) -> Layout:
+    """The store, with the replicas and the precision that a call asks for."""
+    asked = dataclasses.replace(layout.study, replicas=study.replicas, precision=study.precision)
+    return dataclasses.replace(layout, study=asked)
+
+
+def finished(root: Path, study: Study) -> Snapshot | None:
+    """The store, if it needs no more replicas. It is mended where it can be written."""
+    if not (stored := claim.find(root, study)):
+        return None
+    layout = asking(stored, study)
+    try:
+        snapshot = Snapshot(layout)
+        for block in layout.blocks:
+            short = snapshot.done[layout.rows(block)] < study.replicas
+            if short.any() and (short & ~snapshot.converged(block)).any():
+                return None
+        snapshot.inspect()
+    except Damaged:
+        return None
+    if stored.study.precision == study.precision and stored.study.replicas > study.replicas:
+        layout = stored
+    try:
+        StoreSink(layout, writable=False).recover()
+    except NeedsWriting:
+        with contextlib.suppress(ReadOnly), _locked(layout.root):
+            StoreSink(layout).recover()
+    return Snapshot(layout)
+
+
+class ReadOnly(StoreError):
+    pass
+
+
+@contextlib.contextmanager
+def _locked(root: Path) -> Iterator[None]:
+    advice = "To add to it, write to another path and pass this one as reuse= (--reuse)"
+    if root.is_file():
+        raise ReadOnly(f"{root} is an archive, which cannot be written. {advice}")
+    is_new = not root.exists()
+    try:
+        with disk.locked(root, root / LOCK, root / OWNER):
+            yield
+    except OSError as error:
+        if is_new or error.errno not in disk.READ_ONLY:
+            raise
+        raise ReadOnly(
+            f"{root} cannot be written ({error.strerror}). Close programs that hold its files, or "
+            f"make it writable. {advice}"
+        ) from error
+
+
+@contextlib.contextmanager
+def open_sink(root: Path, study: Study, backend: str) -> Iterator[StoreSink]:
+    """Lock the store, making it or checking it. The sink's study has the store's seed."""
+    if stored := claim.find(root, study):  # refuse before anything is touched
+        claim.check_stream(stored)
+    with _locked(root):
+        if stored := claim.find(root, study):
+            ladder = precision.tightest(stored.ladder, study.precision)
+            sink = StoreSink(dataclasses.replace(asking(stored, study), ladder=ladder))
+            sink.recover()
+            sink.note(backend)
+        else:
+            if study.seed is None:
+                study = dataclasses.replace(study, seed=draw_seed())
+            layout, definition = new_layout(root, study)
+            sink = StoreSink(layout)
+            sink.create(definition, backend)
+        yield sink

@@ -1,0 +1,57 @@
+"""What a run hands its results to, in a store or in memory."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._study.study import Part, Study
+from . import chunks
+
+
+class Summary(NamedTuple):
+    """Points as they are kept. Making one is most of the cost of a point, so workers do it."""
+
+    done: list[int]
+    packed: list[bytes]  # the sums, padded to the longest terrace
+    values: dict[str, np.ndarray]  # each observable and error, over the points
+
+
+def summarise(part: Part, sums: Sequence[np.ndarray]) -> Summary:
+    """Each of `sums` holds a point's replicas 0 .. n-1."""
+    tally = part.recipe.tally
+    width = tally.width(part.longest)
+
+    def padded(one: np.ndarray) -> np.ndarray:
+        missing = width - one.shape[-1]
+        return np.pad(one, [(0, 0), (0, 0), (0, missing)]) if missing else one
+
+    packed = [chunks.pack(padded(one)) for one in sums]
+    return Summary(list(map(tally.replicas_in, sums)), packed, part.summarise(sums))
+
+
+def unpack_sums(part: Part, row: int, packed: bytes) -> np.ndarray:
+    """Without the padding."""
+    tally = part.recipe.tally
+    sums = chunks.unpack(packed, tally.shape(part.longest, part.times.shape[1]), "<i8")
+    return sums[..., : tally.width(int(part.models.N[row]))]
+
+
+class Sink(Protocol):
+    study: Study
+    done: np.ndarray  # by rows
+    converged: np.ndarray
+    is_durable: bool  # whether unfinished points are worth saving
+
+    def read(self, row: int) -> bytes | None:
+        """The packed sums of replicas 0 .. done-1, if there are any."""
+
+    def save(self, rows: np.ndarray, summary: Summary) -> None: ...
+
+    def publish(self) -> None:
+        """Commit all that was saved."""
+
+
+def unsettled(sink: Sink) -> np.ndarray:
+    """Whether each point needs more replicas."""
+    return np.asarray((sink.done < sink.study.replicas) & ~sink.converged)
