@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from .._errors import BackendError, SteadyStateWarning
+from .._errors import AccuracyWarning, BackendError, SteadyStateWarning
 from .._importing import import_module
 from .parser import parse
 
@@ -35,7 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.reconfigure(errors="backslashreplace")  # paths with accents, anywhere
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("default", SteadyStateWarning)
+            for category in (SteadyStateWarning, AccuracyWarning):
+                warnings.simplefilter("default", category)
             warnings.showwarning = _show_warning
             return int(import_module(f"_cli.{args.command}").main(args) or 0)
     except (ValueError, TypeError) as error:

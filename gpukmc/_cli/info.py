@@ -4,27 +4,45 @@ import argparse
 
 import numpy as np
 
-from .._checks import byte_size
-from .._store import layout, reader
+from .. import _checks
+from .._store import reader
+from .._store.layout import open_layout
+from .._store.snapshot import Snapshot
+from .._study.result import CONVERGED
 from . import tables
 
 
 def main(args: argparse.Namespace) -> None:
-    store = layout.open_layout(layout.checked_path(args.store))
-    study, attrs, result = store.study, store.attrs, reader.load(args.store)
-    done = np.minimum(result["replicas_done"].values, study.replicas)
-    finished, total = np.count_nonzero(done == study.replicas), study.points * study.replicas
-    size, faults = store.inspect(result["replicas_done"].values)
+    layout = open_layout(_checks.path("store", args.store))
+    snapshot = Snapshot(layout)
+    size, mended = snapshot.inspect()
+    study, result = layout.study, reader.dataset(snapshot)
+    attrs, done = result.attrs, np.minimum(snapshot.done, study.replicas)
+    total = study.points * study.replicas
+    progress = (
+        f"{int(done.sum()):,} of {total:,} replicas ({int(done.sum()) * 100 // total}%), "
+        f"{np.count_nonzero(done == study.replicas):,} of {study.points:,} points finished"
+    )
+    if study.precision:
+        converged = result[CONVERGED].values.ravel()
+        short = np.count_nonzero(~converged & (done == study.replicas))
+        progress = (
+            f"{int(snapshot.done.sum()):,} replicas; {converged.sum():,} of {study.points:,} "
+            f"points converged, {short:,} at the ceiling"
+        )
     about = {
-        "store": f"{args.store} ({byte_size(size)})",
+        "store": f"{args.store} ({_checks.byte_size(size)})",
         **tables.study_facts(study),
         "seed": study.seed,
-        "done": f"{int(done.sum()):,} of {total:,} replicas ({int(done.sum()) * 100 // total}%), "
-        f"{finished:,} of {study.points:,} points finished",
+        "done": progress,
         "written by": f"gpukmc {attrs['gpukmc_version']} on {attrs['backend']}; format version "
         f"{attrs['format_version']}, random-stream version {attrs['stream_version']}",
     }
+    if mended:
+        about["damaged"] = (
+            f"{mended[0]}{f' and {len(mended) - 1:,} more' * (len(mended) > 1)}: missing, "
+            "damaged or being written. gpukmc reads the sums instead; the same run mends them for "
+            "other programs"
+        )
     print(tables.facts(about), end="\n\n")
-    if faults:
-        raise faults[0]
     print(tables.results(result))

@@ -1,6 +1,8 @@
 """The command line's grammar. It imports nothing slow, so that --help answers at once."""
 
 import argparse
+import re
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,23 +16,63 @@ MODEL_FLAGS = {
     "phi_plus": "attachment factor right of the step (default 1)",
     "phi_minus": "attachment factor left of the step (default 1)",
     "a": "lattice spacing (default 1)",
+    "desorption": "rate at which an adatom leaves an occupied site (default 0)",
+    "drift": "bias of hops to the right, -1 to 1 (default 0)",
+    "permeability": "factor on hops across the step (default 0)",
+}
+ENERGY_FLAGS = {
+    "temperature": "in kelvin",
+    "E_hop": "barrier to a hop, in eV like the rest",
+    "E_bond": "energy of a bond to the step",
+    "E_plus": "extra barrier to attaching from the right (default 0)",
+    "E_minus": "the same from the left (default 0)",
+    "attempt_frequency": "default 1e13",
+    "E_desorption": "barrier to desorption (default: none desorbs)",
+    "E_drift": "work done by a force over one hop to the right (default 0)",
+    "E_permeability": "extra barrier to crossing the step (default: none crosses)",
 }
 VALUES = "A,B,C or START:STOP:NUM or START:STOP:NUM:log"
+
+
+def _spellings(name: str) -> list[str]:
+    return list(dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"]))
 
 
 def _add_run(run: Any) -> None:
     run.add_argument("study", nargs="?", metavar="STUDY.toml", help="flags override its values")
     run.add_argument("-o", "--output", metavar="OUT.zarr", help="store to write, resume or extend")
+    run.add_argument(
+        "--reuse",
+        action="append",
+        metavar="STORE",
+        help="copy its matching points; can be repeated",
+    )
     run.add_argument("--dry-run", action="store_true", help="show points, size and time; run none")
 
     model = run.add_argument_group("model")
-    for name, text in MODEL_FLAGS.items():
-        spellings = dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"])
-        model.add_argument(*spellings, dest=name, metavar="X", help=text)
+    material = run.add_argument_group("material", "These take the place of k, D and both phi.")
+    for group, flags in ((model, MODEL_FLAGS), (material, ENERGY_FLAGS)):
+        for name, text in flags.items():
+            group.add_argument(*_spellings(name), dest=name, metavar="X", help=text)
 
     study = run.add_argument_group("study", f"VALUES are {VALUES}.")
     study.add_argument("--times", nargs="+", metavar="VALUES", help="sample times")
+    study.add_argument("--Dt", nargs="+", metavar="VALUES", help="sample times in units of 1/D")
     study.add_argument("--replicas", metavar="COUNT", help="at each point, such as 1e6")
+    study.add_argument("--sampling", help="instant (default), or interval for means between times")
+    study.add_argument(
+        "--precision",
+        action="append",
+        metavar="NAME=ERROR",
+        help="stop a point at this relative error; --replicas is then the most",
+    )
+    study.add_argument("--observables", nargs="+", metavar="A,B", help="default: all")
+    study.add_argument(
+        *_spellings("F_schedule"),
+        metavar="PIECES",
+        help="TIME:FACTOR,TIME:FACTOR or period=X,on=X,pulses=COUNT[,factor=X][,start=X]",
+    )
+    study.add_argument(*_spellings("stop_at"), metavar="COUNT", help="adatoms that end a replica")
     study.add_argument("--seed", help="default: the store's, or a fresh one")
     study.add_argument(
         "--initial", help="empty (default), equilibrium, fixed:COUNTS, geometric:MEAN"
@@ -69,8 +111,10 @@ def build() -> argparse.ArgumentParser:
     command("info", "show a store's study, progress and results", reads_store=True)
 
     export = command("export", "write a store as tidy CSV", reads_store=True)
-    export.add_argument("-o", "--output", metavar="OUT.csv", help="default: standard output")
-    export.add_argument("--variables", metavar="A,B", help="default: all observables")
+    export.add_argument(
+        "-o", "--output", metavar="OUT.csv", help="also .tsv, .gz, .bz2, .xz; default: stdout"
+    )
+    export.add_argument("--variables", metavar="A,B", help="default: all in the store")
 
     plot = command("plot", "draw the plots that suit a store", reads_store=True)
     plot.add_argument("-o", "--output", metavar="OUT.png", help="default: beside the store")
@@ -85,4 +129,10 @@ def build() -> argparse.ArgumentParser:
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    return build().parse_args(argv)
+    words: list[str] = []
+    for word in sys.argv[1:] if argv is None else argv:
+        if re.match(r"-\.?\d", word) and words and re.fullmatch(r"--[\w-]+", words[-1]):
+            words[-1] += f"={word}"  # argparse would take -1e-3 for a flag
+        else:
+            words.append(word)
+    return build().parse_args(words)

@@ -1,6 +1,9 @@
 """`gpukmc plot`."""
 
 import argparse
+import os
+import re
+import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -12,60 +15,93 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from .. import _checks, plots
-from .._model.parameters import FIELDS
+from .._measures.observables import OBSERVABLES
+from .._model.parameters import EXTENSIONS, FIELDS
 from .._store.reader import load
-from .._study import result as _result
-from . import values
-from .outputs import replacing
+from .._study import reading
+from .._study.result import DONE
+from . import tables, values
+from .outputs import checked_output, writing
 
 SWEEP_SCALARS = ("adatoms", "flux_correction_plus", "pile_up", "step_velocity")
+POINT_SCALARS = ("step_position", "step_variance")
 FIT_SAMPLES = 5  # fewer points would say nothing about a quadratic
 
+Panel = Callable[..., Any]
 
-def panels(result: xr.Dataset) -> list[Callable[..., Any]]:
-    """One point: profiles, flux and the step. A sweep: lines or maps of the main scalars."""
-    if dims := _result.sweep_dims(result):
-        draw = plots.sweep_line if len(dims) == 1 else plots.sweep_map
-        return [partial(draw, result, name) for name in SWEEP_SCALARS]
+
+def _sweep_panels(result: xr.Dataset, dims: list[str]) -> list[Panel]:
+    draw: Panel = plots.sweep_map
+    if len(dims) == 1:
+        draw = partial(plots.sweep_line, arrhenius=dims == ["temperature"])
+    return [partial(draw, result, name) for name in tables.chosen_scalars(result, SWEEP_SCALARS)]
+
+
+def _point_panels(result: xr.Dataset) -> list[Panel]:
     times = result["time"].values
     shown = times[times > 0] if times[-1] else times
+    chosen: list[Panel] = []
     picks = np.linspace(0, len(shown) - 1, min(3, len(shown))).round().astype(int)
-    chosen: list[Callable[..., Any]] = [partial(plots.density, result, shown[i]) for i in picks]
-    if len(times) > 1:
-        if _result.parameter(result, "k"):
-            chosen.append(
-                partial(plots.flux, result, order=2 if len(times) >= FIT_SAMPLES else None)
-            )
-        chosen += [partial(plots.step_position, result), partial(plots.step_variance, result)]
+    if "density" in result:
+        chosen += [partial(plots.density, result, shown[i]) for i in picks]
+    has_law = {"flux_plus", "supersaturation_plus"} <= set(result) and reading.model_of(result).k
+    if len(times) > 1 and has_law:
+        chosen.append(partial(plots.flux, result, order=2 if len(times) >= FIT_SAMPLES else None))
+    if len(times) > 1 or not chosen:
+        chosen += [
+            partial(plots.sweep_line, result, n)
+            for n in tables.chosen_scalars(result, POINT_SCALARS)
+        ]
     return chosen
+
+
+def panels(result: xr.Dataset) -> list[Panel]:
+    """One point: profiles, flux and the step. A sweep: lines or maps of the main scalars."""
+    dims = reading.sweep_dims(result)
+    if chosen := _sweep_panels(result, dims) if dims else _point_panels(result):
+        return chosen
+    if dims:
+        raise ValueError("the store has profiles alone; choose one point with --select")
+    lines = (name for name, about in OBSERVABLES.items() if name in result and len(about.dims) == 1)
+    if chosen := [partial(plots.sweep_line, result, name) for name in lines]:
+        return chosen
+    raise ValueError("the store has nothing that this command draws; add density to observables")
 
 
 def _narrow(result: xr.Dataset, selections: list[str]) -> tuple[xr.Dataset, str]:
     """Apply --select, and keep at most two swept dimensions. Also say what was fixed."""
-    swept = _result.sweep_dims(result)
+    swept = reading.sweep_dims(result)
     if selections and not swept:
         raise ValueError("--select chooses points of a sweep, and this store has none")
-    chosen = values.table(
-        "--select", dict(values.assignment("--select", s) for s in selections), swept
-    )
-    for dim, text in chosen.items():
+    for dim, text in values.table(
+        "--select", values.assignments("--select", selections), swept
+    ).items():
         wanted = _checks.real(dim, values.number(dim, text))
         result = result.isel({dim: int(np.abs(result[dim].values - wanted).argmin())})
-    varied = [dim for dim in _result.sweep_dims(result) if result.sizes[dim] > 1]
-    result = result.isel({dim: 0 for dim in _result.sweep_dims(result) if dim not in varied[-2:]})
-    fixed = [name for name in FIELDS if name not in result.dims]
-    return result, ", ".join(
-        f"{name} = {float(_result.parameter(result, name)):g}" for name in fixed
-    )
+    varied = [dim for dim in reading.sweep_dims(result) if result.sizes[dim] > 1]
+    result = result.isel({dim: 0 for dim in reading.sweep_dims(result) if dim not in varied[-2:]})
+    known = {name: result[name] for name in swept} | {
+        n: reading.parameter(result, n) for n in FIELDS
+    }
+    fixed = {name: float(value.values) for name, value in known.items() if not value.ndim}
+    return result, ", ".join(f"{n} = {x:g}" for n, x in fixed.items() if x or n not in EXTENSIONS)
+
+
+def _default_output(store: str) -> Path:
+    """Only a store's own suffix is replaced: the .04 of k0.04 is part of its name."""
+    root = Path(os.path.normpath(_checks.path("store", store)))
+    return root.with_name((re.sub(r"(?i)(\.zarr)?(\.zip)?$", "", root.name) or root.name) + ".png")
 
 
 def main(args: argparse.Namespace) -> None:
-    result, title = _narrow(load(args.store), args.select)
-    output = Path(args.output or Path(args.store).expanduser().resolve().with_suffix(".png"))
+    output = checked_output(args.output or _default_output(args.store), args.store)
+    is_stream = re.fullmatch(r"/dev/(stdout|stderr|fd/\d+)", str(output))
+    kind = "png" if is_stream else output.suffix[1:].lower()
     _checks.one_of(
-        "file type", output.suffix[1:].lower(), FigureCanvasBase.get_supported_filetypes()
+        "file type", kind, sorted(FigureCanvasBase.get_supported_filetypes().keys() - {"pgf"})
     )
-    if not result[_result.DONE].any():
+    result, title = _narrow(load(args.store), args.select)
+    if not result[DONE].any():
         raise ValueError(f"{args.store} has no replicas here yet; `gpukmc info` shows its progress")
     chosen = panels(result)
     columns = len(chosen) if len(chosen) <= 3 else -(-len(chosen) // 2)
@@ -74,6 +110,6 @@ def main(args: argparse.Namespace) -> None:
     for i, draw in enumerate(chosen):
         draw(ax=figure.add_subplot(rows, columns, i + 1))
     figure.suptitle(title, fontsize="medium", wrap=True)
-    with replacing(output, args.store) as path:
-        figure.savefig(path, dpi=130)
-    print(f"Plot: {output}")
+    with writing(output) as file:
+        figure.savefig(file, format=kind, dpi=130)
+    print(f"Plot: {output}", file=sys.stderr if is_stream else sys.stdout)

@@ -3,11 +3,17 @@
 import argparse
 import contextlib
 import time
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from .. import _checks
 from .._errors import BackendError
+from .._running.simulate import run_study
+from .._store.layout import DEFINITION, open_layout
 from .._study.study import make_study
-from . import study, values
+from . import dry_run, study, tables, values
 
 CONNECT_SECONDS = 10
 
@@ -27,23 +33,28 @@ def _connect(address: str | None) -> Any:
         ) from error
 
 
+def _stored_ranges(root: Path | None) -> dict[str, np.ndarray]:
+    """What a command's ranges gave when they made this store."""
+    if root is None or not (root / DEFINITION).is_file():
+        return {}
+    stored = open_layout(root).study
+    means = getattr(stored.recipe.conditions.initial, "mean", ())
+    return stored.grid.axes | {"times": stored.times, "initial": np.array(means)}
+
+
 def main(args: argparse.Namespace) -> None:
-    arguments = study.arguments(args)
-    checked = make_study(**arguments)  # before the slow imports, so that mistakes show at once
+    root = None if args.output is None else _checks.path("-o", args.output)
+    arguments = study.arguments(args, _stored_ranges(root))
+    reuse, checked = arguments.pop("reuse"), make_study(**arguments)
     machine = {"backend": args.backend, "threads": args.threads}
     machine["devices"] = values.devices(args.devices)
 
-    from .._running.simulate import simulate
-    from . import dry_run, tables
-
-    with _connect(args.scheduler) as client:
+    with _connect(args.scheduler) as machine["client"]:
         if args.dry_run:
-            dry_run.report(checked, args.output, **machine, client=client)
+            dry_run.report(checked, root, reuse, machine)
             return
         began = time.monotonic()
-        result = simulate(
-            **arguments, **machine, store=args.output, client=client, progress=args.progress
-        )
+        result = run_study(checked, root, reuse, machine, args.progress)
     print(tables.results(result))
     kept = f"Store: {args.output}" if args.output else "Not saved; -o OUT.zarr keeps a run."
     print(

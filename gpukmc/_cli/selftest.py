@@ -12,15 +12,19 @@ import numba
 import numpy as np
 
 from .._engines import backends, probes
-from .._engines.contract import Job, make_point
+from .._engines.contract import Job, point_of
 from .._engines.cpu.simd import WIDTH
-from .._measures.statistics import summarise
 from .._model.parameters import Model
+from .._study.study import Part, make_study
 from .._version import STREAM_VERSION, __version__
 from . import values
 
 EQUILIBRIUM = Model(N=50, k=0.2)
 ALLOWED_ERRORS = 5  # the run is seeded, and a right engine passes 99.998% of seeds
+
+
+def _dense(times: np.ndarray, initial: str) -> Part:
+    return make_study(EQUILIBRIUM, times, 1, seed=1, initial=initial).part([0])
 
 
 def _checks(engine: Any, cpu: Any) -> Iterator[tuple[str, bool]]:
@@ -29,15 +33,15 @@ def _checks(engine: Any, cpu: Any) -> Iterator[tuple[str, bool]]:
         (sums,) = run([job], never)
         yield f"known answer: {name}", probes.digest(sums) == probes.DIGESTS[name]
 
-    point = make_point(EQUILIBRIUM, np.linspace(5, 100, 20), "equilibrium", seed=1)
-    (sums,) = run([job := Job(point, 0, 20_000)], never)
+    part = _dense(np.linspace(5, 100, 20), "equilibrium")
+    (sums,) = run([job := Job(point_of(part, 0), 0, 20_000)], never)
     if engine is not cpu:
         yield (
             "20,000 replicas equal the CPU's bit for bit",
             np.array_equal(sums, *cpu.run([job], never)),
         )
-    found, exact = summarise(sums, EQUILIBRIUM), (EQUILIBRIUM.N - 1) * EQUILIBRIUM.c_eq
-    mean, error = found["adatoms"][-1], found["adatoms_se"][-1]
+    found, exact = part.summarise([sums]), (EQUILIBRIUM.N - 1) * EQUILIBRIUM.c_eq
+    mean, error = found["adatoms"][0, -1], found["adatoms_se"][0, -1]
     yield (
         f"equilibrium adatoms {mean:.3f} +- {error:.3f}, exactly {exact:.3f}",
         abs(mean - exact) < ALLOWED_ERRORS * error,
@@ -45,14 +49,14 @@ def _checks(engine: Any, cpu: Any) -> Iterator[tuple[str, bool]]:
 
 
 def _throughput(engine: Any) -> str:
-    point = make_point(EQUILIBRIUM, np.linspace(50, 1000, 20), "empty", seed=1)
+    part = _dense(np.linspace(50, 1000, 20), "empty")
     replicas, seconds = 2 * engine.capacity.lanes, 0.0
     while seconds < 0.5:
         replicas *= 2
         began = time.perf_counter()
-        (sums,) = engine.run([Job(point, 0, replicas)], threading.Event())
+        (sums,) = engine.run([Job(point_of(part, 0), 0, replicas)], threading.Event())
         seconds = time.perf_counter() - began
-    events = summarise(sums, EQUILIBRIUM)["events"][-1] * replicas
+    events = part.summarise([sums])["events"][0, -1] * replicas
     return f"{events / seconds:.3g} events/s, {replicas / seconds:.3g} replicas/s (dense workload)"
 
 

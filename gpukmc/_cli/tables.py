@@ -1,5 +1,6 @@
 """Short tables for the terminal."""
 
+import json
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,7 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._study import result as _result
+from .._measures.intervals import SAMPLINGS
+from .._measures.labels import BOUNDS
+from .._measures.observables import OBSERVABLES, available
+from .._model.parameters import EXTENSIONS, FIELDS
+from .._study import reading
+from .._study.result import CONVERGED, DONE
 from .._study.study import Study
 
 COLUMNS = ("adatoms", "supersaturation_plus", "flux_plus", "step_position")
@@ -24,22 +30,41 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{min(max(digits, 1), 15)}g} +- {error:.2g}"
 
 
+def chosen_scalars(result: xr.Dataset, preferred: Sequence[str]) -> list[str]:
+    """As many as are preferred: those with a precision, those of options in use, then the usual."""
+    scalars = [name for name, about in OBSERVABLES.items() if name in result and not about.dims]
+    special = [name for name in scalars if OBSERVABLES[name].needs]
+    ranked = [
+        *json.loads(result.attrs.get("precision", "{}")),
+        *special[::-1],
+        *preferred,
+        *scalars,
+    ]
+    return [name for name in dict.fromkeys(ranked) if name in scalars][: len(preferred)]
+
+
 def results(result: xr.Dataset) -> str:
     """A few times of one point, or the last time of a few points."""
-    dims = _result.sweep_dims(result) or ["time"]
-    shape = [result.sizes[dim] for dim in dims]
-    count = math.prod(shape)
-    rows = [[*dims, *COLUMNS]]
+    swept, time_dim = reading.sweep_dims(result), str(reading.time_dim(result))
+    dims, names = swept or [time_dim], chosen_scalars(result, COLUMNS)
+    shape, keys = [result.sizes[dim] for dim in dims], swept or ["time"]
+    count, by_point = math.prod(shape), [DONE, CONVERGED] * (CONVERGED in result)
+    rows = [[*keys, *names, *by_point]]
     for flat in np.linspace(0, count - 1, min(count, MAX_ROWS)).round().astype(int):
         row = result.isel(
-            {"time": -1, **dict(zip(dims, np.unravel_index(flat, shape), strict=True))}
+            {time_dim: -1, **dict(zip(dims, np.unravel_index(flat, shape), strict=True))}
         )
-        values = [with_error(float(row[name]), float(row[f"{name}_se"])) for name in COLUMNS]
-        rows.append([*(f"{float(row[dim]):.6g}" for dim in dims), *values])
+        values = [with_error(float(row[name]), float(row[f"{name}_se"])) for name in names]
+        flags = [str(row[name].values) for name in by_point]
+        rows.append([*(f"{float(row[key]):.6g}" for key in keys), *values, *flags])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
-    if dims != ["time"]:
-        lines.insert(0, f"At the last time, {float(result['time'][-1]):g}:")
+    if swept:
+        last = f", {float(result['time'][-1]):g}" if time_dim == "time" else ""
+        lead = "Over the interval up to" if BOUNDS in result.coords else "At"
+        lines.insert(0, f"{lead} the last time{last}:")
+    elif BOUNDS in result.coords:
+        lines.insert(0, "Over the interval up to each time:")
     if count > MAX_ROWS:
         lines.append(f"({MAX_ROWS} of {count:,} rows; `gpukmc export` gives all)")
     return "\n".join(lines)
@@ -52,14 +77,29 @@ def _span(values: Sequence[float] | np.ndarray) -> str:
 
 
 def study_facts(study: Study) -> dict[str, Any]:
-    return {
-        "model": ", ".join(f"{name}={value:g}" for name, value in study.fixed_fields.items()),
-        **{f"sweep {name}": _span(values) for name, values in study.sweep.items()},
+    conditions, fixed = study.recipe.conditions, study.fixed_fields
+    shown = {name: value for name, value in fixed.items() if value or name not in EXTENSIONS}
+    varying = [name for name in FIELDS if name not in fixed and name not in study.grid.axes]
+    times = _span(study.times.reshape(-1, study.samples)[0])
+    switches, initial = len(conditions.schedule.begins) - 1, conditions.initial
+    found = {
+        "model": ", ".join(f"{name}={value:g}" for name, value in shown.items()),
+        **{f"sweep {name}": _span(values) for name, values in study.grid.axes.items()},
+        "varying": ", ".join(varying),
         "points": f"{study.points:,}",
-        "times": _span(study.times),
-        "initial": study.initial if isinstance(study.initial, str) else f"{study.initial!r:.70}",
-        "replicas": f"{study.replicas:,} at each point",
+        "times": times + " at the first point; each has its own" * study.own_times,
+        "sampling": SAMPLINGS[study.recipe.interval],
+        "initial": initial if isinstance(initial, str) else f"{initial!r:.70}",
+        "F_schedule": ""
+        if conditions.schedule.is_steady
+        else f"{switches:,} switches, factors up to {conditions.schedule.factors.max():g}",
+        "stop_at": conditions.stop_at,
+        "observables": ", ".join(study.recipe.observables)
+        * (study.recipe.observables != available(study.models, conditions.stop_at)),
+        "precision": ", ".join(f"{name}={x:g}" for name, x in (study.precision or {}).items()),
+        "replicas": f"{'at most ' * bool(study.precision)}{study.replicas:,} at each point",
     }
+    return {name: fact for name, fact in found.items() if fact}
 
 
 def facts(pairs: Mapping[str, Any]) -> str:

@@ -1,17 +1,22 @@
 """Numbers, lists and ranges as people type them, in study files and flags alike."""
 
-import math
+import decimal
 import re
 import reprlib
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
 from .._model import initial as starts
-from .._study.study import MAX_AXIS
+from .._model.conditions import MAX_SWITCHES
+from .._study.grid import MAX_AXIS
 from .parser import VALUES
+
+DIGITS = 40
+EXAMPLES = {"--precision": "NAME=ERROR, such as flux_plus=0.01"}
 
 
 def table(name: str, given: Any, keys: Collection[str]) -> dict[str, Any]:
@@ -41,6 +46,13 @@ def number(name: str, given: Any) -> Any:
     )
 
 
+def share(name: str, given: Any) -> Any:
+    """A number, or a percentage."""
+    if isinstance(given, str) and given.strip().endswith("%"):
+        return float(Decimal(repr(number(name, given.strip()[:-1]))) / 100)
+    return number(name, given)
+
+
 def numbers(name: str, given: Any) -> Any:
     """One number, a list, or a range."""
     if isinstance(given, dict):
@@ -57,32 +69,79 @@ def _range(name: str, given: dict[str, Any]) -> np.ndarray:
     start, stop, num = (number(f"{name}.{key}", parts[key]) for key in ("start", "stop", "num"))
     start, stop = _checks.real(f"{name}.start", start), _checks.real(f"{name}.stop", stop)
     num = _checks.whole(f"{name}.num", num, 1, MAX_AXIS)
-    if (
-        _checks.one_of("spacing", word(parts.get("spacing", "linear")), ("linear", "log"))
-        == "linear"
-    ):
-        return np.linspace(start, stop, num)
-    if min(start, stop) <= 0:
+    spacing = _checks.one_of("spacing", word(parts.get("spacing", "linear")), ("linear", "log"))
+    if spacing == "log" and min(start, stop) <= 0:
         raise ValueError(f"a log range of {name} needs start and stop above 0")
-    # NumPy's own power differs between CPUs in the last bit, which would make another study.
-    values = np.array(
-        [10.0**x for x in np.linspace(math.log10(start), math.log10(stop), num).tolist()]
-    )
-    values[-1], values[0] = stop, start
-    return values
+    # In decimal, with digits to spare, so that 0.3 and 16 come out as they would be typed.
+    with decimal.localcontext(prec=DIGITS):
+        first, last, steps = Decimal(repr(start)), Decimal(repr(stop)), max(num - 1, 1)
+        if spacing == "linear":
+            return np.array([float((first * (steps - i) + last * i) / steps) for i in range(num)])
+        ratio = (last / first) ** (Decimal(1) / steps)
+        return np.array([float(first * ratio**i) for i in range(num)])
+
+
+def schedule(given: Any) -> Any:
+    """Pairs of a time and a factor, or a table that describes pulses."""
+    if isinstance(given, list):
+        return [numbers("F_schedule", pair) for pair in given]
+    if not isinstance(given, dict):
+        return given
+    parts = table("F_schedule", given, ("period", "on", "pulses", "factor", "start"))
+    if missing := [key for key in ("period", "on", "pulses") if key not in parts]:
+        raise ValueError(f"the pulses of F_schedule lack {' and '.join(missing)}")
+    parts = {
+        key: number(f"F_schedule.{key}", x)
+        for key, x in ({"factor": 1, "start": 0} | parts).items()
+    }
+    pulses = _checks.whole("F_schedule.pulses", parts.pop("pulses"), 1, MAX_SWITCHES // 2 - 1)
+    exact = {
+        key: Decimal(repr(_checks.real(f"F_schedule.{key}", x, 0))) for key, x in parts.items()
+    }
+    if not 0 < exact["on"] < exact["period"]:
+        raise ValueError("F_schedule.on, the length of a pulse, must be above 0 and below period")
+    pairs = [(0.0, 0.0)] if exact["start"] else []
+    with decimal.localcontext(prec=DIGITS):
+        for opens in (exact["start"] + i * exact["period"] for i in range(pulses)):
+            pairs += [(float(opens), float(exact["factor"])), (float(opens + exact["on"]), 0.0)]
+    return pairs
+
+
+def schedule_flag(text: str) -> Any:
+    """What a study file would hold for it."""
+    if "=" in text:
+        return assignments("--F-schedule", [text])
+    pairs = [item.split(":") for item in names(text)]
+    if any(len(pair) != 2 for pair in pairs):
+        raise ValueError(
+            f"--F-schedule takes TIME:FACTOR,TIME:FACTOR or period=X,on=X,pulses=COUNT, "
+            f"not {text!r}"
+        )
+    return pairs
+
+
+def names(given: Any) -> Any:
+    """A list, from one that was written as a single text."""
+    return re.split(r"[\s,;]+", given.strip(" ,[]")) if isinstance(given, str) else given
+
+
+def variable(given: Any) -> Any:
+    return word(given).replace("-", "_") if isinstance(given, str) else given
 
 
 def word(given: Any) -> Any:
     return given.strip().lower() if isinstance(given, str) else given
 
 
-def initial(given: Any) -> Any:
+def initial(given: Any, adjust: Callable[[Any], Any]) -> Any:
     if not isinstance(given, dict):
         return word(given)
     kinds = table("initial", given, ("fixed", "geometric"))
     if len(kinds) != 1:
         raise ValueError("initial takes one of {fixed = [...]} and {geometric = ...}")
-    return starts.from_description({k: numbers(f"initial.{k}", v) for k, v in kinds.items()})
+    return starts.from_description(
+        {k: adjust(numbers(f"initial.{k}", v)) for k, v in kinds.items()}
+    )
 
 
 def from_flag(name: str, text: str) -> Any:
@@ -97,8 +156,16 @@ def from_flag(name: str, text: str) -> Any:
 def assignment(flag: str, text: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not equals:
-        raise ValueError(f"{flag} takes FIELD=VALUE, such as F=1e6, not {text!r}")
+        raise ValueError(
+            f"{flag} takes {EXAMPLES.get(flag, 'FIELD=VALUE, such as F=1e6')}, not {text!r}"
+        )
     return name, value
+
+
+def assignments(flag: str, texts: list[str]) -> dict[str, str]:
+    """From flags that each hold one, or several with commas between."""
+    items = (item for text in texts for item in re.split(r",(?=[^,]*=)", text))
+    return dict(assignment(flag, item) for item in items)
 
 
 def devices(text: str | None) -> Any:

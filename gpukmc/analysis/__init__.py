@@ -6,5 +6,6 @@ May import _study, _measures and _model. It knows no engine and no store.
 
 from ._average import time_average
 from ._fit import fit_kinetic_law
+from ._lifetime import lifetime
 
-__all__ = ["fit_kinetic_law", "time_average"]
+__all__ = ["fit_kinetic_law", "lifetime", "time_average"]

@@ -1,101 +1,184 @@
 """Averages over a window of time."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
-from .. import _checks
 from .._errors import SteadyStateWarning
-from .._measures import tally
-from .._measures.observables import Quantity, as_dataset, lattice_axes
-from .._measures.statistics import Batches, place
-from .._model import criteria
-from .._model.parameters import Model
-from .._study import result as _result
-from ._points import batches_of, checked_series, points, sweep_coords, sweep_shape
+from .._measures.labels import QUANTITIES, Quantity
+from .._measures.observables import OBSERVABLES
+from .._measures.rarity import Window
+from .._measures.statistics import Estimate, along
+from .._measures.tally import BATCHES
+from .._model.criteria import outruns_removal
+from .._study.result import DONE, DONE_QUANTITY
+from ._points import Series, Slab
+from ._window import Limit, limit_at, within
 
 FALSE_ALARM = 1e-4  # for each point
 RUN_AWAY_PILE = 10  # the mean pile on site 1, over what it is in equilibrium
 DRIFTING = Quantity("whether the window still drifts or runs away")
 
-
-def _drifts(batches: Batches, times: np.ndarray) -> bool:
-    """Whether the number of adatoms, or the density at either edge, has a trend."""
-    if len(times) < 2 or len(batches.sizes) < 2:
-        return False
-
-    def trends(values: dict[str, np.ndarray]) -> np.ndarray:
-        watched = values["adatoms"], values["density"][..., 0], values["density"][..., -1]
-        series = np.stack(watched, axis=-2)
-        return (series - series[..., :1]) @ (times - times.mean())
-
-    trend = trends(batches.overall)
-    threshold = -special.stdtrit(len(batches.sizes) - 1, FALSE_ALARM / (2 * len(trend)))
-    error = batches.standard_error(trends(batches.each), trend)
-    return bool((np.abs(trend) > threshold * error).any())
+# A trend is sought in the first of these groups that the result's sums hold any of.
+WATCHED = (
+    ("adatoms", "supersaturation_plus", "supersaturation_minus"),
+    ("flux_plus", "flux_minus", "pile_up", "flux_through", "desorption_flux"),
+)
 
 
-def _runs_away(batches: Batches, model: Model) -> bool:
-    """A few trapped replicas make a trend too noisy to see, but their piles are plain."""
-    if criteria.outruns_attachment(model.F, model.D, model.phi_plus, model.phi_minus):
-        return True
-    excess, piled = (
-        batches.overall["excess_density"][-1, 0] * model.a,
-        batches.overall["pile_up"][-1],
-    )
-    return model.F > 0 and bool(excess > RUN_AWAY_PILE / (1 - model.k) * piled)
+class _Average:
+    """Of a slab, over the samples that are `inside`."""
+
+    def __init__(self, slab: Slab, inside: np.ndarray) -> None:
+        self._slab, self._batches, self._inside = slab, slab.batches, inside
+        lengths = inside * (0.0 if self._batches.lengths is None else self._batches.lengths)
+        weights = np.where(lengths.any(axis=1, keepdims=True), lengths, inside)
+        total = weights.sum(axis=1, keepdims=True)
+        self._weights = weights / np.where(total > 0, total, np.nan)
+        self._end = np.where(inside, slab.times, 0).max(axis=1, keepdims=True)
+        self._span = None if self._batches.lengths is None else lengths.sum(axis=1, keepdims=True)
+        self._grains = self._batches.grains(self._window(lengths))
+
+    def _window(self, lengths: np.ndarray) -> Window:
+        if self._span is not None:
+            stride = (lengths / self._batches.probes).max(axis=1, keepdims=True)
+            return Window.of_intervals(
+                self._end, self._span, stride / np.maximum(self._span, 1e-100)
+            )
+        # An episode shows in one sample, and in as many more as fit into it.
+        times = (
+            np.sort(np.where(self._inside, self._slab.times, np.nan), axis=1) * self._batches.m.D
+        )
+        gap = np.fmin.reduce(np.diff(times, axis=1), axis=1, initial=np.inf, keepdims=True)
+        count = np.maximum(self._inside.sum(axis=1, keepdims=True), 1)
+        span = np.fmax.reduce(times - times[:, :1], axis=1, initial=0, keepdims=True)
+        return Window(
+            self._end, span, lambda duration: (1 + duration / np.maximum(gap, 1e-100)) / count
+        )
+
+    def _combined(self, estimate: Estimate, weights: np.ndarray) -> Estimate:
+        weights = along(weights, estimate.mean)
+        mean, nudges = (np.where(weights != 0, part * weights, 0) for part in estimate)
+        return Estimate(mean.sum(axis=1), nudges.sum(axis=2))
+
+    def of(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and its error."""
+        average = self._combined(self._slab.estimate(name), self._weights)
+        grain = self._slab.at_labels(name, OBSERVABLES[name].grain(self._grains, self._span))[:, 0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            each = np.where(self._inside, self._weights / self._batches.replicas(name), 0).sum(
+                axis=1
+            )
+        return average.mean, average.error(grain * along(each, average.mean))
+
+    def drifts(self) -> np.ndarray:
+        """Whether the number of adatoms, or the density at either edge, has a trend."""
+        groups = (list(filter(self._slab.offers, group)) for group in WATCHED)
+        names, found = next(filter(None, groups), []), np.zeros(len(self._end), bool)
+        middles = np.where(self._inside, self._slab.spans.mean(axis=-1), 0)
+        lever = self._weights * (middles - (self._weights * middles).sum(axis=1, keepdims=True))
+        freedoms = np.clip(self._batches.started.max(axis=1), 2, BATCHES) - 1
+        for name in names:
+            mean, nudges = self._batches.estimate(name)
+            first = np.take_along_axis(mean, self._inside.argmax(axis=1)[:, None], axis=1)
+            trend = self._combined(Estimate(mean - first, nudges), lever)
+            threshold = -special.stdtrit(freedoms, FALSE_ALARM / (2 * len(names)))
+            found |= np.abs(trend.mean) > threshold * trend.error()
+        return found
+
+    def runs_away(self) -> np.ndarray:
+        """A few trapped replicas make a trend too noisy to see, but their piles are plain."""
+        m, conditions = self._batches.m, self._slab.series.conditions
+        factor = conditions.schedule.factor_at(self._end)
+        found = (outruns_removal(m, factor) & (conditions.stop_at is None))[:, 0]
+        if self._slab.offers("excess_density") and self._slab.offers("pile_up"):
+            last = (
+                np.arange(len(found)),
+                np.where(self._inside, self._slab.times, -1).argmax(axis=1),
+            )
+            excess = (self._batches.estimate("excess_density").mean[..., 0] * m.a)[last]
+            piled = (self._batches.estimate("pile_up").mean / (1 - m.k))[last]
+            found = found | ((m.F[:, 0] > 0) & (excess > RUN_AWAY_PILE * piled))
+        return np.asarray(found & self._inside.any(axis=1))
 
 
-def time_average(
-    result: xr.Dataset, start: float | None = None, stop: float | None = None
-) -> xr.Dataset:
-    """The plain mean over the sample times from `start` to `stop`, at every point.
+def _narrowed(result: Any, start: Limit) -> Any:
+    """Without samples that no point needs, where that is plain, so that they are not read."""
+    shared = isinstance(result, xr.Dataset) and "time" in result.indexes
+    if shared and isinstance(start, int | float):
+        later = np.flatnonzero(result["time"].values * (1 + 1e-12) >= start)
+        return result.isel(time=later) if len(later) else result
+    return result
+
+
+def time_average(result: xr.Dataset, start: Limit = None, stop: Limit = None) -> xr.Dataset:
+    """The mean over the samples from `start` to `stop`, at every point.
+
+    Instants count equally. Intervals count by their length, and only those wholly inside. Samples
+    that are masked are left out. A limit may also be a function of the point's model, or a
+    DataArray over the sweep.
 
     Returns the same variables with their errors, and `drifting`, which marks the points whose
     window has a significant trend, or where adatoms pile up at the step.
 
+    Raises:
+        ValueError: If the result's variables were changed so that its sums no longer give them.
+
     Warns:
         SteadyStateWarning: If any point is drifting.
     """
-    times = checked_series(result, needs_sums=True)["time"].values
-    low = -np.inf if start is None else _checks.real("start", start)
-    high = np.inf if stop is None else _checks.real("stop", stop)
-    # Forgive the rounding in times made by linspace.
-    inside = np.flatnonzero((times * (1 + 1e-12) >= low) & (times * (1 - 1e-12) <= high))
-    if not len(inside):
-        raise ValueError(
-            f"no sample time lies from start = {low:g} to stop = {high:g}; "
-            f"the times run from {times.min():g} to {times.max():g}"
-        )
-    window, shape = result.isel(time=inside), sweep_shape(result)
-    N = (result.sizes["channel"] - tally.SITES) // tally.PER_SITE
-    axes = lattice_axes(N)
-    values = {
-        name: np.full(shape + tuple(len(axes[dim]) for dim in about.dims), np.nan)
-        for name, about in _result.DERIVED.items()
+    series = Series(_narrowed(result, start), "time_average", needs_sums=True)
+    result, points = series.result, series.points
+    names = [name for name in OBSERVABLES if name in result]
+    own = {
+        name: [dim for dim in OBSERVABLES[name].dims if dim in result[name].dims] for name in names
     }
-    done, drifting = np.zeros(shape, np.int64), np.zeros(shape, bool)
-    for index, point, model in points(window):
-        if batches := batches_of(point, model):
-            for name, mean in batches.summary(np.mean).items():
-                place(mean, values[name], index)
-            done[index] = batches.sizes.sum()
-            drifting[index] = _runs_away(batches, model) or _drifts(batches, times[inside])
+    values = {
+        key: np.full((points, *(result.sizes[dim] for dim in own[name])), np.nan)
+        for name in names
+        for key in (name, f"{name}_se")
+    }
+    done, drifting, window = np.zeros(points, np.int64), np.zeros(points, bool), [np.inf, -np.inf]
+    for slab in series.slabs():
+        limits = limit_at(slab, "start", start, -np.inf), limit_at(slab, "stop", stop, np.inf)
+        inside = within(slab.spans, *limits)
+        if inside.any():
+            window = [
+                min(window[0], slab.spans[inside].min()),
+                max(window[1], slab.spans[inside].max()),
+            ]
+        inside &= slab.batches.started > 0
+        average = _Average(slab, inside)
+        for name in names:
+            values[name][slab.rows], values[f"{name}_se"][slab.rows] = average.of(name)
+        fewest = np.where(inside, slab.batches.started, np.inf).min(axis=1)
+        done[slab.rows] = np.where(inside.any(axis=1), fewest, 0)
+        drifting[slab.rows] = average.runs_away() | average.drifts()
 
+    if points and window[0] > window[1]:
+        what = "whole interval" if series.interval else "sample time"
+        raise ValueError(
+            f"no {what} lies from start = {start} to stop = {stop}; the times that could count run "
+            f"from {float(result['time'].min()):g} to {float(result['time'].max()):g}"
+        )
     if drifting.any():
-        where = f" at {drifting.sum()} of {drifting.size} points (see `drifting`)" if shape else ""
+        where = f" at {drifting.sum()} of {points} points (see `drifting`)" if series.shape else ""
         warnings.warn(
             f"the window still drifts or runs away{where}, so its average is no steady state; "
             "start it later, or lower F",
             SteadyStateWarning,
             stacklevel=2,
         )
-    dims = _result.sweep_dims(result)
-    attrs = {**result.attrs, "window": [float(times[inside].min()), float(times[inside].max())]}
-    average = as_dataset(values, {dim: result[dim].values for dim in dims}, N, attrs)
-    average[_result.DONE] = (dims, done, _result.DONE_QUANTITY.attrs)
-    average["drifting"] = (dims, drifting, DRIFTING.attrs)
-    selected = {dim: result[dim].values for dim in axes if dim in result.coords}
-    return average.sel(selected).assign_coords(sweep_coords(result))
+
+    variables = {
+        key: series.variable(data, QUANTITIES[key], own[key.removesuffix("_se")])
+        for key, data in values.items()
+    }
+    variables |= {
+        DONE: series.variable(done, DONE_QUANTITY),
+        "drifting": series.variable(drifting, DRIFTING),
+    }
+    return series.labelled(variables, {"window": list(map(float, window))})

@@ -1,19 +1,28 @@
 """Fits of the nonlinear kinetic law."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .. import _checks
-from .._measures.observables import SIDES, Quantity
-from .._measures.statistics import Batches
-from .._model.parameters import Model
-from .._study import result as _result
-from ._points import batches_of, checked_series, points, sweep_coords, sweep_shape
+from .._errors import AccuracyWarning
+from .._measures.labels import Quantity
+from .._measures.observables import SIDES, supersaturation
+from .._measures.statistics import Estimate
+from .._study import reading
+from ._points import ADVICE, Series, Slab
 
 MAX_ORDER = 20
 SIGN_FLIPS = 999
+
+# Noise in the supersaturation shrinks a fit by about its share of the variance.
+NOISE_SHARE = 0.05
+ROUNDING = 1e-6  # the noise of a supersaturation from theory
+
+# A residual is reported if it is both significant and this large beside the flux.
+MISFIT, MISFIT_P = 0.01, 0.002
 
 OUTPUTS = {
     "kappa": Quantity("coefficients of the kinetic law", "length/time", ("power",)),
@@ -50,34 +59,50 @@ def _goodness(residuals: np.ndarray) -> tuple[float, float]:
     return float(chi2[0]), float(np.mean(chi2 >= chi2[0]))
 
 
-def _fit_point(
-    values: Any, batches: Batches | None, model: Model, side: str, order: int
-) -> dict[str, Any]:
-    name, sign = SIDES[side]
+def _fit_point(curve: Estimate, noise: np.ndarray, order: int) -> dict[str, Any]:
+    """`curve` is over (supersaturation or uptake, time), the uptake in units of c_eq."""
+    (sigma, uptake), nudges = curve
+    fit = _least_squares(sigma, uptake, order)
+    found = {"kappa": fit[:order], "rms_residual": np.sqrt(np.mean(fit[order:] ** 2))}
+    if len(nudges) and np.isfinite(nudges).all():
+        # The jackknife (Quenouille, 1956; Tukey, 1958): fit again without each batch in turn.
+        shifts = fit - np.array([_least_squares(sigma - a, uptake - b, order) for a, b in nudges])
+        found["kappa_se"] = Estimate(fit, shifts - shifts.mean(axis=0)).error()[:order]
+        shifts = shifts[nudges.any(axis=(1, 2)), order:]
+        if len(sigma) > order and len(shifts) > 1 and np.isfinite(shifts).all():
+            pseudo_values = fit[order:] + shifts * np.sqrt(len(shifts) * (len(shifts) - 1))
+            found["chi2_reduced"], found["p_value"] = _goodness(pseudo_values)
 
-    def curve(source: Any) -> np.ndarray:
-        flux, sigma = source[f"flux_{name}"], source[f"supersaturation_{name}"]
-        return np.stack([sigma, sign * np.asarray(flux) / model.c_eq], axis=-2)
-
-    whole = curve(values)
-    fit = _least_squares(whole[0], whole[1], order)
-    found = {"kappa": fit[:order], "rms_residual": model.c_eq * np.sqrt(np.mean(fit[order:] ** 2))}
-    if batches is None or len(batches.sizes) < 2:
-        return found
-
-    # The jackknife (Quenouille, 1956; Tukey, 1958): fit again without each batch in turn.
-    total, pseudo_values = batches.sizes.sum(), []
-    for size, part in zip(batches.sizes, curve(batches.each), strict=True):
-        rest = whole + (whole - part) * size / (total - size)
-        pseudo_values.append(
-            fit + (fit - _least_squares(rest[0], rest[1], order)) * (total / size - 1)
-        )
-    each = np.array(pseudo_values)
-    centre = np.average(each, axis=0, weights=batches.sizes)
-    found["kappa_se"] = batches.standard_error(each, centre)[:order]
-    if whole.shape[1] > order and np.isfinite(each).all():
-        found["chi2_reduced"], found["p_value"] = _goodness(each[:, order:])
+    # The law passes through 0, so one coefficient needs only a distance from there.
+    signal = sigma if order == 1 else sigma - sigma.mean()
+    found["narrow"] = (np.maximum(noise, ROUNDING) ** 2).sum() > NOISE_SHARE * (signal**2).sum()
+    significant = found.get("p_value", 1.0 if noise.any() else 0.0) <= MISFIT_P
+    large = found["rms_residual"] > MISFIT * np.sqrt(np.mean(uptake**2))
+    found["misfit"] = significant and large and not found["narrow"]
     return found
+
+
+def _curves(slab: Slab, side: str) -> tuple[Estimate, np.ndarray]:
+    """Over (point, supersaturation or uptake, time); and the supersaturation's error."""
+    (name, sign), result, m = SIDES[side], slab.series.result, slab.models[:, None]
+    names = f"supersaturation_{name}", f"flux_{name}"
+    if slab.series.tally:
+        sigma, flux = map(slab.estimate, names)
+    else:
+        sigma, flux = (Estimate(slab.read(n), np.empty((0, *slab.times.shape))) for n in names)
+        edge = 1 if side == "+" else int(slab.models.N[0]) - 1
+        if "density" in result and edge in result.indexes.get("site", ()):
+            density = slab.read("density", ["site"])[..., list(result.indexes["site"]).index(edge)]
+            if (
+                np.abs(supersaturation(density, m) - sigma.mean) > 1e-6 * (1 + np.abs(sigma.mean))
+            ).any():
+                raise ValueError(f"{names[0]} no longer matches density and k. {ADVICE}")
+    scale = sign / np.where(m.k > 0, m.c_eq, np.nan)
+    curves = Estimate(
+        *(np.stack([s, scale * f], axis=-2) for s, f in zip(sigma, flux, strict=True))
+    )
+    has_errors = f"{names[0]}_se" in result
+    return curves, np.nan_to_num(slab.read(f"{names[0]}_se") if has_errors else sigma.mean * 0)
 
 
 def fit_kinetic_law(result: xr.Dataset, side: str = "+", order: int = 2) -> xr.Dataset:
@@ -85,36 +110,56 @@ def fit_kinetic_law(result: xr.Dataset, side: str = "+", order: int = 2) -> xr.D
 
     BCF is kappa_1 = D phi a alone. The fit is by least squares with equal weights, at every
     point of a sweep; select times first to narrow it. Results of `theory` can be fitted too.
+    The kappas describe the whole curve: kappa_1 is its slope at 0 only if the law fits.
 
     Returns:
         `kappa` and `kappa_se` over `power`, and the goodness of fit: `rms_residual`,
-        `chi2_reduced` and `p_value`. Points with k = 0 or no replicas yet are NaN.
+        `chi2_reduced` and `p_value`. Points with k = 0, or with too few samples left, are NaN.
+
+    Warns:
+        AccuracyWarning: If the range of the supersaturation is narrow beside its noise, or if the
+            curve needs a higher order.
     """
-    samples = checked_series(result, needs_sums=False).sizes["time"]
+    series = Series(result, "fit_kinetic_law", needs_sums=False)
     side, order = _checks.one_of("side", side, SIDES), _checks.whole("order", order, 1, MAX_ORDER)
-    if samples < order:
+    reading.require(
+        result, (f"{n}_{SIDES[side][0]}" for n in ("flux", "supersaturation")), "the fit"
+    )
+    if (samples := result.sizes[series.time_dim]) < order:
         raise ValueError(f"order = {order} needs at least {order} sample times, not {samples}")
-    if not np.any(_result.parameter(result, "k")):
+    if not np.any(reading.parameter(result, "k").values):
         raise ValueError("the supersaturation is undefined at k = 0; fit a result with k above 0")
 
-    shape = sweep_shape(result)
+    points = series.points
     values = {
-        name: np.full(shape + (order,) * len(about.dims), np.nan) for name, about in OUTPUTS.items()
+        name: np.full((points, *[order] * len(about.dims)), np.nan)
+        for name, about in OUTPUTS.items()
     }
-    for index, point, model in points(result):
-        batches = batches_of(point, model) if _result.SUMS in point else None
-        if model.k:
-            source = batches.overall if batches else point
-            for name, value in _fit_point(source, batches, model, side, order).items():
-                values[name][index] = value
+    values |= {flag: np.zeros(points, bool) for flag in ("narrow", "misfit")}
+    for slab in series.slabs():
+        curves, noise = _curves(slab, side)
+        for i, row in enumerate(slab.rows):
+            if (known := np.isfinite(curves.mean[i]).all(axis=0)).sum() >= order:
+                curve = Estimate(curves.mean[i][:, known], curves.nudges[:, i][..., known])
+                for name, value in _fit_point(curve, noise[i, known], order).items():
+                    values[name][row] = value
+        values["rms_residual"][slab.rows] *= slab.models.c_eq
 
-    dims = _result.sweep_dims(result)
+    complaints = {
+        "narrow": "the range of the supersaturation is too narrow beside its noise{}, so the "
+        "kappas are biased or mere noise; start further from equilibrium, lower the order, or "
+        "add replicas",
+        "misfit": f"order = {order} is too low for the curve{{}}: it misses by over "
+        f"{MISFIT:.0%}, so kappa_1 is not the slope at equilibrium; raise the order, or select a "
+        "narrower range",
+    }
+    for flag, complaint in complaints.items():
+        if count := values[flag].sum():
+            where = f" at {count} of {points} points" if series.shape else ""
+            warnings.warn(complaint.format(where), AccuracyWarning, stacklevel=2)
+
+    variables = {
+        name: series.variable(values[name], about, about.dims) for name, about in OUTPUTS.items()
+    }
     power = ("power", np.arange(1, order + 1), Quantity("power of the supersaturation").attrs)
-    return xr.Dataset(
-        {
-            name: ((*dims, *about.dims), values[name], about.attrs)
-            for name, about in OUTPUTS.items()
-        },
-        {**sweep_coords(result), "power": power},
-        {**result.attrs, "side": side},
-    )
+    return series.labelled(variables, {"side": side}).assign_coords(power=power)

@@ -1,44 +1,210 @@
-"""Going through a result one point at a time, so that a large store is never loaded whole."""
+"""Going through a result a few points at a time, so that a large store is never loaded whole.
 
-from collections.abc import Iterator
+xarray's operations do not keep the sums, the attributes and the observables in step. So nothing is
+taken on trust: the sums must reproduce an observable before they give its error.
+"""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._measures import statistics
-from .._measures.statistics import Batches
+from .._measures.labels import BOUNDS, Quantity
+from .._measures.observables import OBSERVABLES, available, channels_of, lattice_axes, tally_for
+from .._measures.statistics import Batches, Estimate, over_batches
+from .._measures.tally import BATCHES, Tally
+from .._model.conditions import Conditions
 from .._model.parameters import FIELDS, Model
-from .._study import result as _result
-from .._study.study import Index
+from .._model.table import Models
+from .._study import reading
+from .._study.grid import boxes
+from .._study.result import SUMS
+
+SLAB_BYTES = 8_000_000
+ADVICE = "Analyse the result as simulate or load gave it, and change or combine it afterwards"
 
 
-def checked_series(result: Any, needs_sums: bool) -> xr.Dataset:
-    if not isinstance(result, xr.Dataset):
-        raise TypeError(f"result must be a whole Dataset, not a {type(result).__name__}")
-    if "flux_plus" not in result or "time" not in result.dims:
-        raise ValueError("result must keep its variables and its time dimension; select by slices")
-    if needs_sums and _result.SUMS not in result:
-        raise ValueError(f"result has no {_result.SUMS}; pass one from simulate or load")
-    return result
+class Series:
+    """A result, seen as points by times. Points are in C order over `dims`."""
+
+    def __init__(self, result: Any, user: str, needs_sums: bool) -> None:
+        self.result = result = reading.checked_dataset(result)
+        time_dim = reading.time_dim(result)
+        if time_dim is None or "time" not in result.coords or not result.sizes[time_dim]:
+            raise ValueError(
+                f"{user} needs the result's time dimension, with its labels; select by slices"
+            )
+        if needs_sums and SUMS not in result:
+            raise ValueError(f"result has no {SUMS}; pass one from simulate or load")
+        self.time_dim, self.dims = time_dim, reading.sweep_dims(result)
+        self.shape = tuple(result.sizes[dim] for dim in self.dims)
+        self.points = math.prod(self.shape)
+        self.interval = reading.is_interval(result)
+        self.conditions = Conditions.from_attributes(result.attrs)
+        self.tally = self._tally() if SUMS in result else None
+
+    def _tally(self) -> Tally:
+        sums = self.result.variables[SUMS]
+        if sums.sizes.get("batch") != BATCHES or "channel" not in sums.dims:
+            raise ValueError(f"{SUMS} has lost some of its batches or channels. {ADVICE}")
+        if self.interval and BOUNDS not in self.result.variables:
+            raise ValueError(f"the result has lost {BOUNDS}, the intervals of its means; keep it")
+        if "channels" in sums.attrs:
+            return Tally.from_attribute(sums.attrs["channels"], self.interval)
+        return tally_for(available(Model(3, 0), None), False, False)  # that of format 1
+
+    def values(
+        self, variable: xr.Variable, place: Any, own: Sequence[str], name: str
+    ) -> np.ndarray:
+        """Over (point, *own), for the points in a box."""
+        if extra := [str(dim) for dim in variable.dims if dim not in (*self.dims, *own)]:
+            raise ValueError(
+                f"{name} has gained the dimension {extra[0]}, as from where() or arithmetic; "
+                f"select with .sel or .isel instead. {ADVICE}"
+            )
+        box = dict(zip(self.dims, place, strict=True))
+        sizes = {dim: len(range(self.result.sizes[dim])[box[dim]]) for dim in self.dims}
+        sizes |= {dim: self.result.sizes[dim] for dim in own}
+        chosen = (
+            variable.to_base_variable().isel(box, missing_dims="ignore").compute().set_dims(sizes)
+        )
+        return np.asarray(chosen.values).reshape(-1, *chosen.shape[len(self.dims) :])
+
+    def slabs(self) -> Iterator["Slab"]:
+        """Points of one N. Those whose parameters are masked are left out."""
+        point_bytes = (
+            self.result.sizes[self.time_dim] * 8 * BATCHES * self.result.sizes.get("channel", 1)
+        )
+        numbers = np.arange(self.points).reshape(self.shape)
+        for place in boxes(self.shape, SLAB_BYTES // point_bytes):
+            fields = {name: self._field(name, place) for name in FIELDS}
+            known = ~np.isnan(list(fields.values())).any(axis=0)
+            for N in np.unique(fields["N"][known]).tolist():
+                picks = np.flatnonzero(known & (fields["N"] == N))
+                models = Models(fields | {"N": np.full_like(fields["N"], N, int)})[picks]
+                yield Slab(self, place, picks, numbers[place].reshape(-1)[picks], models)
+
+    def _field(self, name: str, place: Any) -> np.ndarray:
+        values = self.values(reading.parameter(self.result, name), place, [self.time_dim], name)
+        low, high = (end.reduce(values.astype(float), axis=1) for end in (np.fmin, np.fmax))
+        if (low < high).any():
+            raise ValueError(f"{name} changes along the time dimension; select one value of it")
+        return np.asarray(low)
+
+    def variable(self, data: np.ndarray, about: Quantity, own: Sequence[str] = ()) -> xr.Variable:
+        """From an array over (point, *own)."""
+        return xr.Variable(
+            [*self.dims, *own], data.reshape(self.shape + data.shape[1:]), about.attrs
+        )
+
+    def labelled(self, variables: dict[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset:
+        """With the result's coordinates, less those of time and of dimensions not in use."""
+        coords = self.result.coords.to_dataset()
+        used = {dim for variable in variables.values() for dim in variable.dims}
+        coords = coords.drop_dims([dim for dim in coords.dims if dim not in used])
+        coords = coords.drop_vars(["time", "sample"], errors="ignore")
+        return coords.assign(variables).assign_attrs({**self.result.attrs, **attrs})
 
 
-def sweep_shape(result: xr.Dataset) -> Index:
-    return tuple(result.sizes[dim] for dim in _result.sweep_dims(result))
+class Slab:
+    """Some points of a series. Arrays are over (point, time), and then their own dimensions."""
 
+    def __init__(
+        self, series: Series, place: Any, picks: np.ndarray, rows: np.ndarray, models: Models
+    ) -> None:
+        self.series, self._place, self._picks, self.rows, self.models = (
+            series,
+            place,
+            picks,
+            rows,
+            models,
+        )
+        self.times = self.read("time").astype(float)
 
-def sweep_coords(result: xr.Dataset) -> dict[str, Any]:
-    return {name: result[name] for name in FIELDS if name in result.coords}
+    def over_points(self, variable: xr.Variable, name: str, own: Sequence[str] = ()) -> np.ndarray:
+        return self.series.values(variable, self._place, own, name)[self._picks]
 
+    def read(self, name: str, own: Sequence[str] = ()) -> np.ndarray:
+        return self.over_points(
+            self.series.result.variables[name], name, [self.series.time_dim, *own]
+        )
 
-def points(result: xr.Dataset) -> Iterator[tuple[Index, xr.Dataset, Model]]:
-    dims = _result.sweep_dims(result)
-    for index in np.ndindex(*sweep_shape(result)):
-        point = result.isel(dict(zip(dims, index, strict=True)))
-        yield index, point, _result.model_of(point)
+    @functools.cached_property
+    def spans(self) -> np.ndarray:
+        """The beginning and the end of each sample."""
+        if not self.series.interval or BOUNDS not in self.series.result.variables:
+            return np.stack([self.times, self.times], axis=-1)
+        if self.series.result.sizes.get("bounds") != 2:
+            raise ValueError(f"{BOUNDS} has lost one of its ends. {ADVICE}")
+        spans = np.sort(self.read(BOUNDS, ["bounds"]), axis=-1)
+        if (np.abs(spans[..., 1] - self.times) > 1e-9 * self.times).any():
+            raise ValueError(f"time no longer marks the ends of {BOUNDS}. {ADVICE}")
+        return spans
 
+    @functools.cached_property
+    def batches(self) -> Batches:
+        """A sample that is masked has no replicas."""
+        tally = self.series.tally
+        assert tally is not None
+        sums, width = self.read(SUMS, ["batch", "channel"]), tally.width(int(self.models.N[0]))
+        if sums.shape[-1] < width:
+            raise ValueError(f"{SUMS} has too few channels for N = {self.models.N[0]}. {ADVICE}")
+        sums = np.moveaxis(sums[..., :width], 2, 0)
+        if sums.dtype.kind == "f":
+            masked = np.isnan(sums).all(axis=(0, 3))
+            sums = np.where(masked[..., None], 0, sums.astype(np.float64))
+            if (sums != np.rint(sums)).any():
+                raise ValueError(f"{SUMS} no longer holds whole sums. {ADVICE}")
+        sizes = tally.started(sums)
+        if (sizes.max(axis=0) - sizes.min(axis=0) > 1).any() or (sizes < 0).any():
+            raise ValueError(f"{SUMS} no longer holds the batches of one run. {ADVICE}")
+        self._check_replicas(over_batches(sizes))
+        return Batches(sums, tally, self.models, np.nan_to_num(self.spans), self.series.conditions)
 
-def batches_of(point: xr.Dataset, model: Model) -> Batches | None:
-    """None if the point has not begun."""
-    sums = point[_result.SUMS].transpose(*_result.SUMS_QUANTITY.dims).values
-    return statistics.batches(sums, model) if statistics.replicas_in(sums) else None
+    def _check_replicas(self, started: np.ndarray) -> None:
+        """Sums that were all scaled alike would give the same means, and wrong errors."""
+        if "replicas_done" in self.series.result.variables:
+            done = self.read("replicas_done").astype(float)
+            if ((done != started) & ~np.isnan(done) & (started > 0)).any():
+                raise ValueError(f"replicas_done no longer matches {SUMS}. {ADVICE}")
+
+    def offers(self, name: str) -> bool:
+        tally = self.series.tally
+        return tally is not None and all(map(tally.offers, channels_of(name, tally.interval)))
+
+    def own_dims(self, name: str) -> list[str]:
+        return [
+            dim for dim in OBSERVABLES[name].dims if dim in self.series.result.variables[name].dims
+        ]
+
+    def at_labels(self, name: str, values: np.ndarray) -> np.ndarray:
+        """From a whole profile, in the last axes, to the labels that the result has."""
+        result, dims = self.series.result, OBSERVABLES[name].dims
+        for axis, dim in enumerate(dims, start=-len(dims)):
+            whole = lattice_axes(int(self.models.N[0]))[dim]
+            if dim not in result.coords or (result[dim].ndim > 0) != (dim in self.own_dims(name)):
+                raise ValueError(
+                    f"{name} has lost its labels along {dim}; drop it, or keep them. {ADVICE}"
+                )
+            labels = result[dim].values
+            found = values.take(np.minimum(np.searchsorted(whole, labels), len(whole) - 1), axis)
+            inside = np.isin(labels, whole).reshape(labels.shape + (1,) * (-1 - axis) * labels.ndim)
+            values = np.where(inside, found, np.nan)
+        return values
+
+    def estimate(self, name: str) -> Estimate:
+        """An observable as the result shows it, with the nudges of the sums that reproduce it."""
+        shown = self.read(name, self.own_dims(name)).astype(float)
+        if self.offers(name):
+            mean, nudges = (self.at_labels(name, part) for part in self.batches.estimate(name))
+            with np.errstate(invalid="ignore", over="ignore"):
+                slack = 1e-9 * np.abs(mean) + 1e-4 * np.nan_to_num(np.abs(nudges).max(axis=0))
+                if (np.isnan(shown) | (shown == mean) | (np.abs(shown - mean) <= slack)).all():
+                    return Estimate(shown, np.where(np.isnan(shown), np.nan, nudges))
+        raise ValueError(
+            f"{name} no longer matches {SUMS} and the model's parameters, as after arithmetic, "
+            f"interpolation, or joining different models without a coordinate for them. {ADVICE}"
+        )

@@ -1,126 +1,56 @@
-"""The step-flow model of Burton, Cabrera and Frank (1951), in the step's frame.
-
-    dC/dt = D a^2 C'' + v C' + F / L,    v = a (J- - J+),    J = -D a^2 C' - v C,
-
-with -J+ and J- given by the kinetic law at the two edges. The terrace is L = (N - 1) a long, as
-on the lattice. Its edge values are reported as sites 1 and N-1, with the others evenly between.
-Inside, lengths are in a and times in 1/D.
-"""
+"""Solving the BCF model, in time and in its steady state."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
-from scipy import integrate, optimize, signal, sparse
+from scipy import integrate
+from scipy.sparse import linalg
 
 from .. import _checks
-from .._measures.observables import as_dataset, supersaturation
+from .._measures import intervals, labels
 from .._model import initial as starts
+from .._model.conditions import Conditions, Schedule, checked_schedule
 from .._model.initial import Initial
-from .._model.parameters import Model, checked_model
+from .._model.parameters import Model
+from ._terrace import Law, Terrace
 
-Law = ArrayLike | xr.Dataset | None
+MAX_EVALUATIONS = 8000  # at one deposition rate; several times what a bounded solution takes
+NEWTON_STEPS = 12
+SMALLEST_STRIDE = 1e-4  # in the share of F
 
-MIN_INTERVALS = 1000
-MAX_POWER = 20
-MAX_EVALUATIONS = 8000  # several times what a bounded solution takes
-
-
-def _uptake(name: str, law: Law, model: Model, phi: float) -> Polynomial:
-    """The flux into the step, as a polynomial in the density's excess over equilibrium."""
-    if law is None:
-        return Polynomial([0, phi])
-    kappa = _checks.real_array(
-        name, law["kappa"] if isinstance(law, xr.Dataset) else law, MAX_POWER
-    )
-    if model.k == 0:
-        raise ValueError(f"{name} is a series in the supersaturation, which needs k above 0")
-    scales = model.D * model.a * (model.c_eq * model.a) ** np.arange(len(kappa))
-    return Polynomial([0, *(kappa / scales)])
+_GAUSS = np.polynomial.legendre.leggauss(3)
 
 
-class _Terrace:
-    """Finite volumes with a node on each edge. The lattice is the case of one node a site."""
-
-    def __init__(self, model: Model, law_plus: Law, law_minus: Law, lattice: bool) -> None:
-        self.model, self.level = model, model.c_eq * model.a
-        self.plus = _uptake("law_plus", law_plus, model, model.phi_plus)
-        self.minus = _uptake("law_minus", law_minus, model, model.phi_minus)
-        self.stride = 1 if lattice else max(2, -(-MIN_INTERVALS // (model.N - 2)))
-        intervals = self.stride * (model.N - 2)
-        self.spacing = 1.0 if lattice else (model.N - 1) / intervals
-        self.widths = np.full(intervals + 1, self.spacing)
-        if not lattice:
-            self.widths[[0, -1]] /= 2
-        self.source = model.epsilon / (model.N - 1)
-
-    def edge_fluxes(self, first: Any, last: Any) -> tuple[Any, Any]:
-        return -self.plus(first - self.level), self.minus(last - self.level)
-
-    def derivative(self, _: float, state: np.ndarray) -> np.ndarray:
-        """Of the density at each node, and then the step's position."""
-        u = state[:-1]
-        plus, minus = self.edge_fluxes(u[0], u[-1])
-        inner = -np.diff(u) / self.spacing - (minus - plus) * (u[1:] + u[:-1]) / 2
-        change = self.source - np.diff(inner, prepend=plus, append=minus) / self.widths
-        return np.append(change, minus - plus)
-
-    def coupling(self) -> sparse.csr_array:
-        """Where the Jacobian is not zero: neighbours, and the edges through the velocity."""
-        size = len(self.widths) + 1
-        pattern = sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(size, size)).tolil()
-        pattern[:, [0, size - 2]] = 1
-        return pattern.tocsr()
-
-    def spread(self, counts: np.ndarray) -> np.ndarray:
-        """Densities with each site's adatoms spread over its own length."""
-        borders = np.append(0, self.widths.cumsum())
-        mass = np.interp(borders, np.arange(self.model.N), np.append(0, counts.cumsum()))
-        return np.diff(mass) / self.widths
-
-    def evolve(self, u: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """The state at each time, from densities u at time 0."""
-        state, end = np.append(u, 0), times[-1]
-        if end == 0:
-            return state[None]
-        size = max(self.level, u.max(), self.source * min(end, self.model.N)) or 1.0
-        tolerances = {"rtol": 1e-8, "atol": 1e-10 * size, "jac_sparsity": self.coupling()}
-        solver, states = integrate.BDF(self.derivative, 0, state, end, **tolerances), []
-        with np.errstate(all="ignore"):
-            for time in times:
-                while solver.t < time:
-                    if solver.step() or solver.nfev > MAX_EVALUATIONS:
-                        raise ValueError(
-                            "the BCF solution blows up, or turns too stiff, near t = "
-                            f"{solver.t / self.model.D:.3g}, as it can at densities above 1/a or "
-                            "with a law fitted on another range; use earlier times"
-                        )
-                states.append(solver.dense_output()(time) if time else state)
-        return np.array(states)
-
-    def steady_profile(self, first: float) -> np.ndarray:
-        """March across from the right edge; mass conservation fixes v = epsilon."""
-        flux = self.edge_fluxes(first, first)[0] + self.source * self.widths.cumsum()[:-1]
-        ahead, behind = (1 / self.spacing + way * self.model.epsilon / 2 for way in (1, -1))
-        return signal.lfilter([1], [1, -behind / ahead], np.append(first, -flux / ahead))
-
-    def dataset(self, u: np.ndarray, axes: Mapping[str, np.ndarray], **more: Any) -> xr.Dataset:
-        model, density = self.model, u[..., :: self.stride] / self.model.a
-        plus, minus = (model.D * flux for flux in self.edge_fluxes(u[..., 0], u[..., -1]))
-        values = {
-            "density": density,
-            "adatoms": u @ self.widths,
-            "flux_plus": plus,
-            "flux_minus": minus,
-            "step_velocity": model.a * (minus - plus),
-            "supersaturation_plus": supersaturation(density[..., 0], model),
-            "supersaturation_minus": supersaturation(density[..., -1], model),
-        }
-        return as_dataset(values | more, axes, model.N, dataclasses.asdict(model))
+def _steps(terrace: Terrace, excess: np.ndarray, schedule: Schedule, end: float) -> Iterator[Any]:
+    """The solution over each step, as a function of D t. It holds the excess, then the position."""
+    model, state = terrace.model, np.append(excess, 0)
+    deposited = model.F * float(schedule.exposure(end)) / model.N
+    size = max(terrace.level, terrace.level + excess.max(), min(deposited, model.epsilon * model.N))
+    for begin, stop, factor in schedule.stretches(0, end):
+        solver = integrate.BDF(
+            lambda _, y, factor=factor: terrace.change(y[:-1], factor),
+            0,  # from its own origin, so that a late pulse is resolved like the first
+            state,
+            (stop - begin) * model.D,
+            jac=lambda _, y, factor=factor: terrace.jacobian(y[:-1], factor),
+            rtol=1e-8,
+            atol=1e-10 * (size or 1.0),
+        )
+        while solver.status == "running":
+            if solver.step() or solver.nfev > MAX_EVALUATIONS:
+                raise ValueError(
+                    "the BCF solution blows up, or turns too stiff, near t = "
+                    f"{begin + solver.t / model.D:.3g}, as it can at densities above 1/a or "
+                    "with a law fitted on another range; use earlier times"
+                )
+            origin, curve = begin * model.D, solver.dense_output()
+            reached = origin + solver.t if solver.status == "running" else stop * model.D
+            yield reached, lambda time, origin=origin, curve=curve: curve(time - origin)
+        state = solver.y
 
 
 def bcf(
@@ -131,39 +61,97 @@ def bcf(
     law_plus: Law = None,
     law_minus: Law = None,
     lattice: bool = False,
+    crowding: bool = False,
+    sampling: str = "instant",
+    F_schedule: ArrayLike | None = None,
 ) -> xr.Dataset:
-    """The BCF model in time, with step advection and deposition.
+    """The BCF model in time, with step advection, deposition, desorption, drift and permeability.
 
     Args:
-        initial: As for `simulate`; its mean profile is used.
+        initial, sampling, F_schedule: As for `simulate`. Of `initial` the mean profile is used.
         law_plus, law_minus: The kinetic law on each side: kappa_1, kappa_2, ..., or a result of
             `fit_kinetic_law`. The default is the linear law, kappa_1 = D phi a.
         lattice: Use differences between the N-1 sites in place of derivatives.
+        crowding: Let only a site's top adatom move, which matters on long terraces.
     """
-    terrace = _Terrace(checked_model(model), law_plus, law_minus, lattice)
-    times, start = _checks.sample_times(times, model.D), starts.profile(initial, model)
-    states = terrace.evolve(terrace.spread(start.fixed + start.mean), times * model.D)
-    result = terrace.dataset(states[:, :-1], {"time": times}, step_position=model.a * states[:, -1])
-    return result.assign_attrs(initial=starts.to_attribute(initial))
+    terrace = Terrace(model, (law_plus, law_minus), lattice, crowding)
+    times, conditions = (
+        _checks.sample_times(times, model.D),
+        Conditions.checked(initial, F_schedule),
+    )
+    interval = _checks.one_of("sampling", sampling, intervals.SAMPLINGS) == "interval"
+    conditions.schedule.check_rate(model.epsilon)
+    start = starts.profile(initial, model)
+    excess = terrace.spread(start.fixed + start.mean)
+    steps = _steps(terrace, excess, conditions.schedule, times[-1])
+    reached, curve, rows = 0.0, lambda _: np.append(excess, 0), []
+    with np.errstate(all="ignore"):
+        for since, until in (intervals.bounds(times) * model.D).tolist():
+            means: dict[str, Any] = {}
+            begin = since
+            while True:
+                half = (min(reached, until) - begin) / 2
+                for node, weight in zip(*_GAUSS, strict=True) if interval and half > 0 else ():
+                    for name, value in terrace.observables(
+                        curve(begin + half * (1 + node))[:-1]
+                    ).items():
+                        means[name] = means.get(name, 0) + value * weight * half / (until - since)
+                if reached >= until:
+                    break
+                begin, (reached, curve) = reached, next(steps)
+            state = curve(until)
+            rows.append(
+                (means or terrace.observables(state[:-1])) | {"step_position": model.a * state[-1]}
+            )
+    values = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    attrs = {**dataclasses.asdict(model), **conditions.attributes(), "sampling": sampling}
+    return labels.point_dataset(values, model.N, attrs, times, interval)
+
+
+def _newton(terrace: Terrace, excess: np.ndarray, factor: float) -> np.ndarray | None:
+    for _ in range(NEWTON_STEPS):
+        residual = terrace.change(excess, factor)[:-1]
+        if not residual.any():
+            return excess
+        try:
+            step = linalg.splu(terrace.jacobian(excess, factor)[:-1, :-1]).solve(residual)
+        except RuntimeError:  # singular
+            return None
+        excess = excess - step
+        if np.abs(step).max() <= 1e-8 * np.abs(excess).max() < np.inf:
+            beyond_pole = terrace.crowding and (terrace.level + excess).min() <= -1
+            return None if beyond_pole else excess
+    return None
 
 
 def bcf_steady_state(
-    model: Model, *, law_plus: Law = None, law_minus: Law = None, lattice: bool = False
+    model: Model,
+    *,
+    law_plus: Law = None,
+    law_minus: Law = None,
+    lattice: bool = False,
+    crowding: bool = False,
+    F_schedule: ArrayLike | None = None,
 ) -> xr.Dataset:
-    """The steady state of `bcf`, on the branch that grows out of equilibrium."""
-    terrace = _Terrace(checked_model(model), law_plus, law_minus, lattice)
+    """The steady state of `bcf`, on the branch that grows out of equilibrium.
 
-    def imbalance(first: float) -> float:
-        plus, minus = terrace.edge_fluxes(first, terrace.steady_profile(first)[-1])
-        return float(minus - plus - model.epsilon)
-
-    first = terrace.level
-    if model.F:
-        with np.errstate(all="ignore"):
-            guesses = {"x0": first, "x1": first + 1e-3 * model.epsilon}
-            takes_up = terrace.plus.coef.any() or terrace.minus.coef.any()
-            root = takes_up and optimize.root_scalar(imbalance, **guesses, xtol=1e-300, rtol=1e-11)
-        if not (root and root.converged):
-            raise ValueError("BCF has no steady state here: the step cannot take up F. Lower F")
-        first = root.root
-    return terrace.dataset(terrace.steady_profile(first), {})
+    With `F_schedule` it is the one that follows the last switch.
+    """
+    terrace = Terrace(model, (law_plus, law_minus), lattice, crowding)
+    factor = float(checked_schedule(F_schedule).factors[-1])
+    takes_up = terrace.plus.coef.any() or terrace.minus.coef.any() or model.desorption
+    if model.drift and not (takes_up or factor * model.F):
+        raise ValueError(
+            "with drift and no exchange at the step, the steady state depends on the start; use bcf"
+        )
+    excess, reached, stride = np.zeros(len(terrace.widths)), 0.0, 1.0
+    with np.errstate(all="ignore"):
+        while reached < 1:  # raise F in strides that Newton's method can follow
+            if stride < SMALLEST_STRIDE or (factor * model.F and not takes_up):
+                raise ValueError("BCF has no steady state here: the step cannot take up F. Lower F")
+            share = min(1.0, reached + stride)
+            if (found := _newton(terrace, excess, share * factor)) is None:
+                stride /= 2
+            else:
+                excess, reached, stride = found, share, 2 * stride
+    return labels.point_dataset(terrace.observables(excess), model.N, dataclasses.asdict(model))

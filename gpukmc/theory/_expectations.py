@@ -1,38 +1,39 @@
 """From probabilities of states to the simulator's observables."""
 
 import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._measures import tally
-from .._measures.observables import Quantity, as_dataset, from_means
-from .._model.events import EDGE_STATES, FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
+from .._measures import labels
+from .._measures.labels import Quantity
+from .._measures.observables import OBSERVABLES, Means, available
+from .._measures.tally import COUNT_BINS, COUNT_CLASSES, Channel
 from .._model.parameters import Model
+from .._model.table import Models
 from ._states import StateSpace
 
 EDGE_PROBABILITY = Quantity("probability of max_adatoms adatoms, where the states are cut off")
 GROW_WITHOUT_END = ("step_position", "step_variance", "events")
 LAB_FRAME = ("density_lab", "excess_density_lab")
 
-
-def blank_means(N: int) -> tuple[np.ndarray, np.ndarray]:
-    """The channels, and a view of those for each site."""
-    means = np.zeros(tally.sums_shape(N, 1)[-1])
-    return means, means[tally.SITES :].reshape(N, tally.PER_SITE)
+ChannelMeans = dict[Channel, Any]
 
 
-def edge_state(on_first: Any, on_last: Any) -> Any:
-    first = FIRST_OCCUPIED * (on_first > 0) + FIRST_PILED * (on_first > 1)
-    return first + LAST_OCCUPIED * (on_last > 0)
-
-
-def spread_over_lab(per_site: np.ndarray) -> None:
-    """In steady growth the step is anywhere on the ring with equal probability."""
-    per_site[:, tally.LAB] = per_site[:, tally.BY_CLASS :][:, : tally.COUNT_CLASSES].sum()
-    per_site[:, tally.LAB_EXCESS] = per_site[:, tally.EXCESS].sum()
-    per_site[:, [tally.LAB, tally.LAB_EXCESS]] /= len(per_site)
+def with_totals(means: ChannelMeans) -> ChannelMeans:
+    """Add what follows from the profiles. In steady growth the step is anywhere on the ring."""
+    on_site, excess = means[Channel.BY_CLASS].sum(axis=1), means[Channel.EXCESS]
+    return {
+        Channel.ON_SITE: on_site,
+        Channel.ON_FIRST: on_site[1],
+        Channel.ON_LAST: on_site[-1],
+        Channel.ADATOMS: on_site.sum(),
+        Channel.OCCUPIED: (on_site - excess).sum(),
+        Channel.LAB: np.full_like(on_site, on_site.mean()),
+        Channel.LAB_EXCESS: np.full_like(excess, excess.mean()),
+    } | means
 
 
 class Expectations:
@@ -40,38 +41,72 @@ class Expectations:
         self._space, self._counts = space, space.counts()
         self._excess = self._counts - self._counts.sign()
 
-    def means(self, probability: np.ndarray, by_step_site: np.ndarray | None = None) -> np.ndarray:
-        """The channels' means, those of the step's motion apart.
+    def means(
+        self, probability: np.ndarray, by_step_site: np.ndarray | None = None
+    ) -> ChannelMeans:
+        """Those of the terrace. `by_step_site` splits each state's probability by s mod N."""
+        space = self._space
+        classes = np.minimum(space.adatoms, COUNT_CLASSES)[:, None] == 1 + np.arange(COUNT_CLASSES)
+        bins = np.minimum(space.adatoms, COUNT_BINS - 1)
+        means = {
+            Channel.FIRST_OCCUPIED: probability @ (space.on_first > 0),
+            Channel.FIRST_PILED: probability @ (space.on_first > 1),
+            Channel.LAST_OCCUPIED: probability @ (space.on_last > 0),
+            Channel.LAST_ALONE: probability @ ((space.on_first == 0) & (space.on_last > 0)),
+            Channel.COUNT: np.bincount(bins, probability, COUNT_BINS),
+            Channel.BY_CLASS: self._counts @ (probability[:, None] * classes),
+            Channel.EXCESS: self._excess @ probability,
+        }
+        if by_step_site is not None:
+            for channel, values in (
+                (Channel.LAB, self._counts),
+                (Channel.LAB_EXCESS, self._excess),
+            ):
+                profiles = enumerate((values @ by_step_site).T)
+                means[channel] = sum(np.roll(profile, step_site) for step_site, profile in profiles)
+        return with_totals(means)
 
-        `by_step_site` splits each state's probability by s mod N; None is a steady state.
+    def uptakes(self, probability: np.ndarray, model: Model) -> tuple[float, float]:
+        """The net attachments on each side, in units of D, that the truncated chain really makes.
+
+        The usual formulas would count the detachments that it blocks, which can dwarf a small F.
         """
         space = self._space
-        means, per_site = blank_means(space.N)
-        edges = edge_state(space.on_first, space.on_last)
-        means[tally.EDGE :][:EDGE_STATES] = np.bincount(edges, probability, EDGE_STATES)
-        bins = np.minimum(space.adatoms, tally.COUNT_BINS - 1)
-        means[tally.COUNT :][: tally.COUNT_BINS] = np.bincount(bins, probability, tally.COUNT_BINS)
-        classes = np.minimum(space.adatoms, tally.COUNT_CLASSES)
-        for i in range(tally.COUNT_CLASSES):
-            per_site[:, tally.BY_CLASS + i] = self._counts @ (probability * (classes == i + 1))
-        per_site[:, tally.EXCESS] = self._excess @ probability
-
-        if by_step_site is None:
-            spread_over_lab(per_site)
-            return means
-        for channel, values in ((tally.LAB, self._counts), (tally.LAB_EXCESS, self._excess)):
-            for step_site, profile in enumerate((values @ by_step_site).T):
-                per_site[:, channel] += np.roll(profile, step_site)
-        return means
+        leaving = model.k * ((space.on_last == 0) & (space.adatoms < space.M))
+        plus, minus = space.on_first == 1, (space.on_first == 0) & (space.on_last > 0)
+        return (
+            model.phi_plus * float(probability @ (plus - leaving)),
+            model.phi_minus * float(probability @ (minus - leaving)),
+        )
 
 
-def steady_dataset(means: np.ndarray, model: Model) -> xr.Dataset:
-    values = from_means(means, model)
-    # Only a step that deposition drives round the ring forgets where it began.
-    circles = model.F > 0 and model.phi_plus + model.phi_minus > 0
+def observables(
+    means: Sequence[Mapping[Channel, Any]], model: Model, names: Iterable[str], uptakes: Any = None
+) -> dict[str, np.ndarray]:
+    """Over time. `uptakes`, over (time, side), replaces the formulas for the step's fluxes."""
+    x = Means(
+        lambda channel: np.array([[[at[channel] for at in means]]]), Models.of([model])[:, None]
+    )
+    values = {name: OBSERVABLES[name].formula(x)[0, 0] for name in names}
+    if uptakes is not None:
+        plus, minus = model.D * np.transpose(uptakes)
+        values |= {
+            "flux_plus": 0.0 - plus,
+            "flux_minus": minus,
+            "step_velocity": model.a * (plus + minus),
+        }
+    return values
+
+
+def steady_dataset(means: ChannelMeans, model: Model, uptakes: tuple[float, float]) -> xr.Dataset:
+    # Only a step that is driven round the ring forgets where it began.
+    circles = (
+        model.F > 0 or model.k * model.desorption > 0
+    ) and model.phi_plus + model.phi_minus > 0
     unsteady = GROW_WITHOUT_END if circles else GROW_WITHOUT_END + LAB_FRAME
-    kept = {name: value for name, value in values.items() if name not in unsteady}
-    return as_dataset(kept, {}, model.N, dataclasses.asdict(model))
+    names = [name for name in available(model, None) if name not in unsteady]
+    values = {name: one[0] for name, one in observables([means], model, names, [uptakes]).items()}
+    return labels.point_dataset(values, model.N, dataclasses.asdict(model))
 
 
 def with_truncation(

@@ -19,6 +19,9 @@ MAX_STATES = 2_000_000
 MAX_ENTRIES = 40_000_000  # states times adatoms
 
 
+Moves = list[tuple[float, np.ndarray, np.ndarray]]  # a rate, and the states before and after
+
+
 def state_count(N: int, max_adatoms: int) -> int:
     """The number of states of at most M adatoms: (M + N - 1)! / (M! (N - 1)!)."""
     N = _checks.whole("N", N, 3, MAX_SITES)
@@ -28,10 +31,11 @@ def state_count(N: int, max_adatoms: int) -> int:
 class Transitions(NamedTuple):
     """Rates in units of D, as matrices [to, from]. Those that would exceed M are left out."""
 
-    hops: sparse.csr_array
+    hops: sparse.csr_array  # across the step too
     deposits: sparse.csr_array
     attachments: sparse.csr_array
     detachments: sparse.csr_array
+    desorptions: sparse.csr_array
 
 
 def generator(*parts: sparse.csr_array) -> sparse.csr_array:
@@ -80,16 +84,25 @@ class StateSpace:
         return sparse.csr_array(entries, shape=(self.N, self.size))
 
     def distribution(self, start: Profile) -> np.ndarray:
-        """An initial state's probabilities, given that it has at most M adatoms."""
+        """An initial state's probabilities. They lack what has more than M adatoms."""
         if start.mean.any():
-            weights = np.append(1.0, start.ratio)[self.sites].prod(axis=1)
-            return weights / weights.sum()
+            return self._weights(start) * np.exp(-np.log1p(start.mean).sum())
+        if start.fixed.sum() > self.M:
+            return np.zeros(self.size)
+        sites = np.repeat(np.arange(self.N), np.append(self.M - start.fixed.sum(), start.fixed))
+        return (np.arange(self.size) == self.index(sites)).astype(float)
+
+    def conditioned(self, start: Profile) -> np.ndarray:
+        """The same, given that it has at most M adatoms."""
         if start.fixed.sum() > self.M:
             raise ValueError(
                 f"initial has {start.fixed.sum():,} adatoms, more than max_adatoms = {self.M}"
             )
-        sites = np.repeat(np.arange(self.N), np.append(self.M - start.fixed.sum(), start.fixed))
-        return (np.arange(self.size) == self.index(sites)).astype(float)
+        weights = self._weights(start) if start.mean.any() else self.distribution(start)
+        return weights / weights.sum()
+
+    def _weights(self, start: Profile) -> np.ndarray:
+        return np.append(1.0, start.ratio)[self.sites].prod(axis=1)
 
     def transitions(self, model: Model) -> Transitions:
         N, sites = self.N, self.sites
@@ -119,9 +132,39 @@ class StateSpace:
             (model.k * model.phi_plus, free, adding(1, shifted(free, 1))),
             (model.k * model.phi_minus, free, adding(N - 1, shifted(free, 1))),
         ]
-        return Transitions(*map(self._matrix, (self._hops(), deposits, attachments, detachments)))
+        hops = self._hops(model.drift) + self._crossings(model)
+        moves = hops, deposits, attachments, detachments, self._desorptions(model)
+        return Transitions(*map(self._matrix, moves))
 
-    def _hops(self) -> list[tuple[float, np.ndarray, np.ndarray]]:
+    def blocked(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
+        """Each state's rates of the deposits, and of the detachments, that would exceed M."""
+        full = self.adatoms == self.M
+        exchange = model.k * (model.phi_plus + model.phi_minus)
+        return model.epsilon * full, exchange * (full & (self.on_last == 0))
+
+    def _moved(self, states: np.ndarray, slots: np.ndarray, site: int) -> np.ndarray:
+        """Where states go if the adatom in a slot moves to a site, or to 0 and so away."""
+        sites = self.sites[states]
+        sites[np.arange(len(states)), slots] = site
+        return self.index(sites)
+
+    def _crossings(self, model: Model) -> Moves:
+        ways = ((1, self.N - 1, 1), (-1, 1, self.N - 1)) if model.permeability else ()
+        moves = []
+        for way, source, target in ways:
+            there = self.sites == source
+            states = np.flatnonzero(there.any(axis=1))
+            rate = model.permeability * (1 + way * model.drift)
+            moves.append((rate, states, self._moved(states, there[states].argmax(axis=1), target)))
+        return moves
+
+    def _desorptions(self, model: Model) -> Moves:
+        """One adatom of each pile, the first in its state, can leave."""
+        leads = np.diff(self.sites, axis=1, prepend=0) > 0
+        states, slots = np.nonzero(leads if model.desorption else leads[:0])
+        return [(model.desorption / model.D, states, self._moved(states, slots, 0))]
+
+    def _hops(self, drift: float) -> Moves:
         """A pile hops once each way: by its outermost adatom, which keeps the sites sorted."""
         padded, hops = np.pad(self.sites, [(0, 0), (1, 1)]), []
         for i in range(self.M):
@@ -130,10 +173,10 @@ class StateSpace:
                 inside = (site > 0) & (site + way > 0) & (site + way < self.N)
                 states = np.flatnonzero(inside & (padded[:, i + 1 + way] != site))
                 change = self._binomials[i, site[states] + way] - self._binomials[i, site[states]]
-                hops.append((1.0, states, states + change))
+                hops.append((1 + way * drift, states, states + change))
         return hops
 
-    def _matrix(self, moves: list[tuple[float, np.ndarray, np.ndarray]]) -> sparse.csr_array:
+    def _matrix(self, moves: Moves) -> sparse.csr_array:
         rates, sources, targets = zip(*moves, strict=True)
         entries = np.repeat(rates, [len(states) for states in sources])
         places = np.concatenate(targets), np.concatenate(sources)

@@ -1,5 +1,6 @@
 """The steady state of the truncated master equation, and how fast it is reached."""
 
+import dataclasses
 import warnings
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._model import initial as starts
 from .._model.parameters import Model, checked_model
 from ._expectations import Expectations, steady_dataset, with_truncation
 from ._states import StateSpace, generator
+from ._truncation import TOLERATED, steady_loss, warn_if_large
 
 DIRECT_STATES = 3000
 DENSE_STATES = 300
@@ -65,7 +67,7 @@ class _GroupInverse:
 
 
 def _require_exchange(model: Model, needed: bool) -> None:
-    if needed and model.phi_plus + model.phi_minus == 0:
+    if needed and model.phi_plus + model.phi_minus + model.desorption == 0:
         raise ValueError(
             "with phi_plus = phi_minus = 0 the step exchanges no adatoms, so there is no single "
             "equilibrium; make one of them positive"
@@ -78,37 +80,73 @@ def steady_state(
     """The steady state on the states of at most `max_adatoms` adatoms.
 
     With `order`, it is the series p0 + sum_l (-epsilon A# B)^l p0 up to l = order, where A holds
-    all events but deposition, epsilon B is deposition, p0 the equilibrium and # the group inverse.
+    all events but deposition, epsilon B is deposition, p0 the steady state of A and # the group
+    inverse.
 
     Returns the variables of `master_equation`, less those that grow without end. Without
     deposition the lab frame is left out too, since it then depends on the initial state.
+
+    Warns:
+        AccuracyWarning: If the states left out matter.
     """
     model = checked_model(model)
     order = None if order is None else _checks.whole("order", order, 0, MAX_ORDER)
     _require_exchange(model, needed=order is not None or model.F == 0)
     space = StateSpace(model.N, max_adatoms)
-    hops, deposits, attachments, detachments = transitions = space.transitions(model)
-    probability = space.distribution(starts.profile("equilibrium", model))
+    moves, equilibrium = space.transitions(model), _equilibrium(space, model)
 
-    if model.F and order is None:
-        full = generator(*transitions)
-        probability -= _GroupInverse(full, space)(generator(deposits) @ probability)
-    elif model.F and order:
-        solve = _GroupInverse(generator(hops, attachments, detachments), space)
-        deposition, term, sizes = generator(deposits), probability.copy(), [1.0]
-        for _ in range(order):
+    # Solve for the departure from equilibrium, which keeps its digits however small epsilon is.
+    deposition, pushes = generator(moves.deposits), generator(moves.desorptions)
+    if model.drift:
+        pushes += generator(
+            moves.hops - space.transitions(dataclasses.replace(model, drift=0)).hops
+        )
+    departure, diverges = np.zeros(space.size), False
+    if order is None and (model.F or pushes.count_nonzero()):
+        departure -= _GroupInverse(generator(*moves), space)((deposition + pushes) @ equilibrium)
+    elif order is not None and ((model.F and order) or pushes.count_nonzero()):
+        solve = _GroupInverse(generator(*moves._replace(deposits=0 * moves.deposits)), space)
+        departure -= solve(pushes @ equilibrium)
+        term, sizes = equilibrium + departure, [1.0]
+        for _ in range(order if model.F else 0):
             term = -solve(deposition @ term)
-            probability += term
+            departure += term
             sizes.append(np.abs(term).sum())
             if not 1e-100 < sizes[-1] < 1e100:
                 break
-        if sizes[-1] > max(sizes[:-1]):
+        if sizes[-1] > max(sizes[:-1], default=1.0):
             message = f"the series grows at epsilon = {model.epsilon:g}; use order=None"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
+            diverges = True
 
-    result = steady_dataset(Expectations(space).means(probability), model)
+    probability, expectations = equilibrium + departure, Expectations(space)
+    loss = steady_loss(space, model, probability)
+    warn_if_large(0 if diverges else loss, space)
+    uptakes = expectations.uptakes(departure, model)  # the equilibrium has none
+    result = steady_dataset(expectations.means(probability), model, uptakes)
+    if model.F and model.k and loss <= TOLERATED:
+        _measure_from_equilibrium(result, space, model, departure)
     edge = probability[space.adatoms == space.M].sum()
     return with_truncation(result, space, edge, probability if probabilities else None)
+
+
+def _measure_from_equilibrium(
+    result: xr.Dataset, space: StateSpace, model: Model, departure: np.ndarray
+) -> None:
+    """The cut also thins the equilibrium, which can hide the supersaturation of a small F."""
+    for name, counts in (("plus", space.on_first), ("minus", space.on_last)):
+        shown, own = result[f"supersaturation_{name}"], departure @ counts / (model.c_eq * model.a)
+        if abs(shown - own) > TOLERATED * abs(own):
+            shown[...] = own
+
+
+def _balanced(flow: np.ndarray) -> np.ndarray:
+    """Without the sum that rounding leaves, which may be all there is of it."""
+    return flow - flow.mean()
+
+
+def _equilibrium(space: StateSpace, model: Model) -> np.ndarray:
+    return space.conditioned(starts.profile("equilibrium", model))
 
 
 def relaxation_rate(model: Model, max_adatoms: int = 4) -> float:
@@ -117,9 +155,10 @@ def relaxation_rate(model: Model, max_adatoms: int = 4) -> float:
     _require_exchange(model, needed=model.F == 0)
     space = StateSpace(model.N, max_adatoms)
     full = generator(*space.transitions(model))
+    solve, steady = _GroupInverse(full, space), _equilibrium(space, model)
+    warn_if_large(steady_loss(space, model, steady - solve(_balanced(full @ steady))), space)
     if space.size <= DENSE_STATES:
         return float(-model.D * np.sort(np.linalg.eigvals(full.toarray()).real)[-2])
-    solve = _GroupInverse(full, space)
     inverse = linalg.LinearOperator(full.shape, lambda b: solve(b - b.mean()), dtype=float)
     start = np.cos(np.arange(space.size))
     (nearest,) = linalg.eigs(inverse, k=1, ncv=10, v0=start, tol=1e-8, return_eigenvectors=False)

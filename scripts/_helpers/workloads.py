@@ -1,6 +1,7 @@
 """The workloads that speed is measured on. All start empty, with phi = 1 and even samples."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,4 +27,34 @@ WORKLOADS = {
     "N=1000": Workload(Model(1000, 0.01, 1e-4), 1e4, 4_000),
     "run-away": Workload(Model(50, 0.0025, 0.08), 3e4, 160),
     "sampling-bound": Workload(Model(50, 0.0025), 300, 1_500_000, samples=50),
+    "N=200, real": Workload(Model(200, 1e-3, 1e-5), 3e4, 20_000),
+    "N=500, real": Workload(Model(500, 1e-4, 1e-6), 2e5, 10_000),
+    "N=1000, real": Workload(Model(1000, 1e-5, 1e-7), 2e6, 4_000),
+}
+
+
+def with_everything(workload: Workload) -> tuple[Workload, dict[str, Any]]:
+    """The same with every option beyond the paper, too weak to change how full the terrace is."""
+    weak = {"desorption": 1e-3 / workload.model.N**2, "drift": 1e-2 / workload.model.N}
+    model = dataclasses.replace(
+        workload.model, permeability=0.1, F=workload.model.F or 1e-6, **weak
+    )
+    pulses = [(workload.end * i / 20, 0.5 + i % 2) for i in range(20)]
+    return workload._replace(model=model), {"F_schedule": pulses, "stop_at": 1_000_000}
+
+
+class Window(NamedTuple):
+    """A stretch of time over which estimators are compared."""
+
+    model: Model
+    start: float
+    end: float
+    replicas: int
+
+
+WINDOWS = {
+    "dilute": Window(Model(50, 0.0025, 1e-3), 2e3, 1e4, 20_000),
+    "dense": Window(Model(50, 0.1, 0.01), 2e3, 1e4, 1_500),
+    "long": Window(Model(200, 1e-4, 1e-5), 3e4, 3e5, 6_000),
+    "brief": Window(Model(50, 0.0025, 1e-3), 0.1, 0.2, 1_000_000),
 }

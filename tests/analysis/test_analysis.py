@@ -9,7 +9,7 @@ from _helpers.agreement import disagreements, threshold
 from matplotlib import pyplot
 from scipy import stats
 
-from gpukmc import Model, SteadyStateWarning, load, plots, simulate, theory
+from gpukmc import AccuracyWarning, Model, SteadyStateWarning, load, plots, simulate, theory
 from gpukmc.analysis import fit_kinetic_law, time_average
 
 SMALL = Model(5, 0.2, 0.1, 2, 0.7, 0.4, 0.5)
@@ -74,6 +74,7 @@ def test_the_dilute_law_is_bcf_up_to_order_k(side, phi):
     assert fit.kappa_se < 0.002 * bcf
 
 
+@pytest.mark.filterwarnings("ignore:order = 2 is too low")
 def test_fit_errors_match_the_scatter_and_the_exact_curve():
     times = np.geomspace(0.1, 10, 12)
     fits = xr.concat(
@@ -92,7 +93,8 @@ def test_fit_errors_match_the_scatter_and_the_exact_curve():
 
 def test_goodness_of_fit_rejects_a_poor_law_and_is_calibrated_for_a_good_one():
     times = np.geomspace(0.1, 30, 14)
-    assert fit_kinetic_law(run(Model(10, 0.3), times, 2e5), order=1).p_value <= 0.002
+    with pytest.warns(AccuracyWarning, match="order = 1 is too low"):
+        assert fit_kinetic_law(run(Model(10, 0.3), times, 2e5), order=1).p_value <= 0.002
     few = (fit_kinetic_law(run(Model(10, 0.1), times, 3200, seed=s), order=3) for s in range(100))
     alarms = sum(float(fit.p_value) < 0.2 for fit in few)
     assert stats.binomtest(alarms, 100, 0.2).pvalue > 1e-3
@@ -105,6 +107,7 @@ def test_a_fit_recovers_a_known_law():
     xr.testing.assert_allclose(theory.bcf(SMALL, curve.time, law_minus=fit), curve, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:the range")
 def test_sweeps_are_analysed_point_by_point(tmp_path):
     options = {"times": [60, 70, 80], "initial": "equilibrium", "model": Model(5, 0.2)}
     run(**options, sweep={"N": [7, 5], "k": [0, 0.2]}, store=tmp_path)
@@ -152,7 +155,7 @@ def test_density_plot(ax):
     np.testing.assert_array_equal(curves(ax)["1 adatom"], result.density_by_count.sel(time=1)[0])
     np.testing.assert_allclose(curves(ax)["BCF"], theory.bcf(SMALL, 1).density[0])
     assert ax.containers[0].has_yerr and "1/length" in ax.get_ylabel()
-    assert "BCF" in curves(plots.density(theory.steady_state(SMALL)))
+    assert "BCF" in curves(plots.density(theory.steady_state(SMALL, 16)))
 
 
 @pytest.mark.parametrize(("side", "slope"), [("+", -0.7), ("-", 0.4)])

@@ -15,10 +15,10 @@ from support import assert_same, python, start_python
 from gpukmc import Model, simulate
 from gpukmc._engines.cpu import engine as cpu
 from gpukmc._engines.cpu.simd import WIDTH
-from gpukmc._measures import tally
-from gpukmc._measures.statistics import summarise
+from gpukmc._measures.tally import Channel
 from gpukmc._running import planning
 from gpukmc._running.ledger import Ledger
+from gpukmc._study.study import make_study
 
 MODEL, TIMES = Model(20, 0.1, 0.05), [0.5, 3, 20]
 
@@ -35,11 +35,16 @@ def cut_finely(monkeypatch):
 
 
 @pytest.mark.parametrize("N", [20, 90])
-def test_back_ends_threads_and_job_sizes_agree(backend, monkeypatch, N):
-    expected = run(model=Model(N, 0.1, 0.05), threads=1)
-    assert_same(run(model=Model(N, 0.1, 0.05), backend=backend), expected)
+@pytest.mark.parametrize("everything", [False, True])
+def test_back_ends_threads_and_job_sizes_agree(backend, monkeypatch, N, everything):
+    options = {"model": Model(N, 0.1, 0.05)}
+    if everything:
+        options = {"sampling": "interval", "F_schedule": [(2, 9), (4, 0)], "stop_at": 4}
+        options["model"] = Model(N, 0.1, 0.05, desorption=0.02, drift=0.1, permeability=0.4)
+    expected = run(**options, threads=1)
+    assert_same(run(**options, backend=backend), expected)
     cut_finely(monkeypatch)
-    assert_same(run(model=Model(N, 0.1, 0.05), backend=backend, threads=5), expected)
+    assert_same(run(**options, backend=backend, threads=5), expected)
 
 
 def test_other_sample_times_change_nothing(backend):
@@ -86,6 +91,7 @@ OTHER_WIDTH = AVX2 if WIDTH == 16 else {"GPUKMC_TEST_WIDE_VECTORS": "1"}
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 instruction sets")
 @pytest.mark.parametrize("env", [SSE2, OTHER_WIDTH], ids=["SSE2", "the other vector width"])
+@pytest.mark.slow
 def test_instruction_sets_agree(env, tmp_path):
     code = "from gpukmc._cli import main; raise SystemExit(main(['selftest', '--backend', 'cpu']))"
     out, err = python(code, {**env, "NUMBA_CACHE_DIR": str(tmp_path)})
@@ -99,6 +105,7 @@ def test_compiled_code_is_cached():
     assert "compiling" not in err
 
 
+@pytest.mark.slow
 def test_runs_with_nowhere_to_cache():
     out, _ = python(
         "from numba.core import caching\n"
@@ -159,13 +166,24 @@ def test_ctrl_c_stops_in_the_middle_of_an_endless_replica():
 
 @given(st.permutations(range(8)))
 def test_the_ledger_holds_exactly_a_prefix(order):
-    ledger = Ledger(None, 0)
+    ledger, halts = Ledger(None, 0, stops={3, 5}), []
     for count, piece in enumerate(order, start=1):
         ledger.add(piece, piece + 1, np.eye(8, dtype=int)[piece])
+        while ledger.advance():
+            halts.append(ledger.done)
         assert ledger.done == min(set(range(9)) - set(order[:count]))
         assert ledger.done == 0 or ledger.sums.tolist() == [i < ledger.done for i in range(8)]
         with pytest.raises(AssertionError, match="already counted"):
             ledger.add(piece, piece + 1, np.zeros(8, int))
+    assert {3, 5, 8} <= set(halts)
+
+
+def test_sums_that_would_overflow_are_refused():
+    ledger = Ledger(np.array([2**62]), 1)
+    ledger.add(1, 2, np.array([1]))
+    with pytest.raises(ValueError, match="overflow"):
+        ledger.advance()
+    assert ledger.done == 1 and ledger.sums == 2**62
 
 
 def test_the_square_of_a_far_travelled_step_does_not_overflow():
@@ -173,14 +191,13 @@ def test_the_square_of_a_far_travelled_step_does_not_overflow():
 
     from gpukmc._engines.cpu.recording import record_step
 
-    sums, record = (
-        np.zeros(tally.sums_shape(3, 2), np.int64),
-        numba.njit(lambda *a: record_step(*a)),
-    )
+    study = make_study(Model(3, 0), 1, 2, observables="step_variance")
+    tally, record = study.recipe.tally, numba.njit(lambda *a: record_step(*a))
+    sums = np.zeros(tally.shape(3, 2), np.int64)
     shifts = [-(10**10) - 3_000_000, -(10**10) + 3_000_000]
     for batch, shift in enumerate(shifts):
-        record((sums[batch], 0, sums.shape[-1]), 0, 0, shift)
-        limbs = sums[batch, 0, tally.SHIFT_SQUARED :][:3].tolist()
+        record((sums[batch], 0), sums.shape[-1], tally.table(3), 0, 0, shift)
+        limbs = tally.view(sums, Channel.SHIFT_SQUARED, 3)[batch, 0].tolist()
         assert sum(limb << 24 * i for i, limb in enumerate(limbs)) == shift**2
-    variance = summarise(sums[:, :1], Model(3, 0))["step_variance"][0]
+    variance = study.part([0]).summarise([sums[:, :1]])["step_variance"].item()
     assert variance == pytest.approx(np.var(shifts, ddof=1), rel=1e-8)

@@ -20,6 +20,8 @@ CALL = {"model": Model(5, 0.1), "times": [1, 2], "replicas": 40, "seed": 1, "bac
         *(("F", bad) for bad in (-1, math.inf, 1e300, 10**400)),
         *((name, bad) for name in ("D", "a") for bad in (0, -1, 1e300)),
         *((name, bad) for name in ("phi_plus", "phi_minus") for bad in (-1, 1e40)),
+        *((name, bad) for name in ("desorption", "permeability") for bad in (-1, 1e40, None)),
+        *(("drift", bad) for bad in (-1.01, 2, math.nan)),
     ],
 )
 def test_a_bad_model_names_its_field(field, value):
@@ -55,6 +57,31 @@ def test_a_bad_model_names_its_field(field, value):
         ({"sweep": {"F": [0, 1e9], "D": [1, 1e-9]}}, "F / D"),
         ({"sweep": [0.1]}, "sweep must be a dict"),
         ({"sweep": dict.fromkeys("FDa", np.arange(1, 200))}, "limit is 1,000,000"),
+        ({"sweep": {"desorption": [0, 1e9], "D": [1, 1e-9]}}, "desorption / D"),
+        ({"sweep": {"temperature": [300]}}, "make model a function"),
+        *(({"sampling": bad}, "choices are instant, interval") for bad in ("mean", None, True)),
+        *(({"precision": bad}, "choices are density") for bad in (0.01, {}, "flux_plus")),
+        ({"precision": {"flux_pls": 0.1}}, "did you mean 'flux_plus'"),
+        *(({"precision": {"adatoms": bad}}, "precision of adatoms") for bad in (0, -1, 5, "1%")),
+        ({"precision": {"adatoms": 0.1}, "observables": ["pile_up"]}, "add it to observables"),
+        ({"observables": ["adatom"]}, "did you mean 'adatoms'"),
+        *(({"observables": bad}, "observables must name") for bad in ([], 5)),
+        ({"observables": ["survival"]}, "needs stop_at"),
+        ({"F_schedule": [(2, 1), (1, 0)]}, "times must increase"),
+        ({"F_schedule": [(1, 1), (1, 0)]}, "times must increase"),
+        ({"F_schedule": [(1, -1)]}, "factors must be finite and at least 0"),
+        ({"F_schedule": [(math.nan, 1)]}, "times must be finite"),
+        ({"F_schedule": [(0, 1e13)], "model": Model(5, 0.1, 1)}, "F_schedule takes F / D"),
+        *(
+            ({"F_schedule": bad}, "pairs")
+            for bad in ([1, 2], [(1, 2, 3)], "on", [(1, 2), (3,)], {1: 2})
+        ),
+        *(({"stop_at": bad}, "stop_at") for bad in (0, 2.5, "9", 1e10)),
+        ({"reuse": ["absent.zarr"]}, "no store"),
+        ({"reuse": 5}, "reuse must be a path"),
+        ({"model": []}, "gpukmc.Model"),
+        ({"model": [Model(5, 0.1), 3]}, r"model\[1\]"),
+        ({"store": "~no-such-user/a.zarr"}, "names no user"),
         ({"backend": "gpu"}, "backend"),
         ({"threads": 0}, "threads"),
         ({"devices": 0}, "devices"),
@@ -126,12 +153,12 @@ def test_arrhenius_energies():
 def test_the_public_names():
     """Each of these is kept for ever. Add to the list on purpose only."""
     expected = {
-        gpukmc: "BackendError Fixed Geometric Model SteadyStateWarning StoreError __version__ "
-        "analysis load plots simulate theory",
+        gpukmc: "AccuracyWarning BackendError Fixed Geometric Model SteadyStateWarning StoreError "
+        "__version__ analysis load plots simulate theory trajectories",
         gpukmc.theory: "BCF_LIMIT bcf bcf_parameter bcf_steady_state correction_scales equilibrium "
         "master_equation may_have_steady_state relaxation_rate state_count steady_state",
-        gpukmc.analysis: "fit_kinetic_law time_average",
-        gpukmc.plots: "density flux step_position step_variance sweep_line sweep_map",
+        gpukmc.analysis: "fit_kinetic_law lifetime time_average",
+        gpukmc.plots: "density flux step_position step_variance sweep_line sweep_map trajectory",
     }
     for module, names in expected.items():
         assert module.__all__ == names.split()

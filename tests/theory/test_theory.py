@@ -14,6 +14,8 @@ from gpukmc.theory import _steady
 
 SMALL = Model(4, 0.3, 0.02, 1, 0.7, 0.4)
 
+of_a_truncated_chain = pytest.mark.filterwarnings("ignore:the truncation")
+
 
 @pytest.mark.parametrize("case", EXACT_CASES)
 def test_master_equation_matches_a_separate_solver(case):
@@ -24,11 +26,13 @@ def test_master_equation_matches_a_separate_solver(case):
     assert result.edge_probability.max() < 1e-8
 
 
+@of_a_truncated_chain
 def test_the_edge_shows_a_truncation_that_bites():
     result = theory.master_equation(Model(3, 0, 1, 1, 0, 0), [0, 2], max_adatoms=2)
     np.testing.assert_allclose(result.edge_probability, [0, 1 - 3 * np.exp(-2)], atol=1e-12)
 
 
+@of_a_truncated_chain
 def test_long_times_reach_the_steady_state():
     late, steady = (
         theory.master_equation(SMALL, 3000, 5).isel(time=0, drop=True),
@@ -37,6 +41,7 @@ def test_long_times_reach_the_steady_state():
     xr.testing.assert_allclose(late[list(steady)], steady, atol=1e-9)
 
 
+@of_a_truncated_chain
 def test_only_growth_has_a_steady_lab_frame():
     assert "density_lab" in theory.steady_state(SMALL)
     assert "density_lab" not in {*theory.steady_state(Model(4, 0.3)), *theory.equilibrium(SMALL)}
@@ -49,6 +54,7 @@ def test_velocity_is_the_slope_of_the_position():
     assert float(slope) == pytest.approx(float(result.step_velocity[1]), rel=1e-6)
 
 
+@of_a_truncated_chain
 def test_the_maximum_principle():
     steady = theory.steady_state(SMALL, 5, probabilities=True).probability
     times = np.linspace(0, 20, 60)
@@ -61,6 +67,7 @@ def test_the_maximum_principle():
     ).all()
 
 
+@of_a_truncated_chain
 def test_the_series_converges_and_stays_normalised():
     exact = theory.steady_state(SMALL, 5, probabilities=True).probability
     sums = [
@@ -73,6 +80,7 @@ def test_the_series_converges_and_stays_normalised():
         theory.steady_state(replace(SMALL, F=5), 5, order=9)
 
 
+@of_a_truncated_chain
 def test_the_iterative_solver_equals_the_direct_one(monkeypatch):
     model = Model(12, 0.05, 0.01, 1, 0.2, 1)
     direct = theory.steady_state(model, 4), theory.relaxation_rate(model, 4)
@@ -83,6 +91,7 @@ def test_the_iterative_solver_equals_the_direct_one(monkeypatch):
     assert theory.relaxation_rate(model, 4) == pytest.approx(direct[1])
 
 
+@of_a_truncated_chain
 def test_the_relaxation_rate_is_that_of_the_late_decay():
     model = replace(SMALL, D=2, F=0.04)
     gap = theory.master_equation(model, [60, 70], 5).adatoms - theory.steady_state(model, 5).adatoms
