@@ -12,8 +12,8 @@ struct Clock {
         high = later;
     }
 
-    __device__ bool is_past(const float* time) const {
-        return high > time[0] || (high == time[0] && low > time[1]);
+    __device__ bool is_past(Clock time) const {
+        return (high > time.high) | ((high == time.high) & (low > time.low));
     }
 
     __device__ float since(Clock earlier) const {
@@ -49,14 +49,23 @@ struct CellRates {
     u32 events[3];                // rarest first, or else left and right
 };
 
+// No rate depends on this, so only intervals add it to an edge state.
+constexpr int LAST_PILED = EDGE_STATES, MENUS = INTERVAL ? 2 * EDGE_STATES : EDGE_STATES;
+constexpr int TIMED = CHANNEL_UPTAKE_PLUS - CHANNEL_FIRST_OCCUPIED;
+
 // All that can happen in one edge state: a column of the rate table, and the other classes.
 struct alignas(16) Menu {
     enum { DEPOSITS = THRESHOLDS + 1, HOPS = DEPOSITS + 2, IDLE = HOPS + 3, SIZE };
 
     float total, thresholds[THRESHOLDS];
+    int timed[TIMED];  // 1 for each channel that times this state
     Action actions[SIZE];
 
-    __device__ void read(const u32* column, const CellRates& cell) {
+    __device__ void read(int edge, const u32* table, const CellRates& cell) {
+        timed[0] = (edge & FIRST_OCCUPIED) != 0, timed[1] = (edge & FIRST_PILED) != 0;
+        timed[2] = (edge & LAST_OCCUPIED) != 0, timed[3] = (edge & LAST_PILED) != 0;
+        timed[4] = timed[2] && !timed[0];
+        const u32* column = table + edge % EDGE_STATES;
         total = __int_as_float(column[TOTAL_ROW * EDGE_STATES]);
         for (int i = 0; i < THRESHOLDS; i++)
             thresholds[i] = __int_as_float(column[(THRESHOLD_ROW + i) * EDGE_STATES]);
@@ -103,7 +112,8 @@ __device__ inline Draw draw(Xoshiro& random, const Menu& menu, const CellRates& 
     int hop = Menu::HOPS | (place & 1);
     if (EXTENDED && cell.splits) {
         const float split = random.on_circle(random.next());
-        hop = Menu::HOPS + (split < 0 ? (split > -cell.second ? 1 : 2) : split < cell.rarest ? 0 : 2);
+        const bool is_rare = split < 0 ? split > -cell.second : split < cell.rarest;
+        hop = Menu::HOPS + (is_rare ? split < 0 : 2);
     }
     return {{is_hop ? hop : action, place}, __fdiv_rn(exponential(wait_word), total), position};
 }
@@ -136,9 +146,6 @@ __device__ inline Move resolve(const Menu& menu, Choice choice, int hopper, int 
             wrap(cell + action.sideways, cells), action.step, action.minus_step, action.crossing,
             is_hop};
 }
-
-// No rate depends on this, so only intervals add it to an edge state.
-constexpr int LAST_PILED = EDGE_STATES;
 
 // The arguments are 0 or 1.
 __device__ inline int edge_state(u32 first_occupied, u32 first_piled, u32 last_occupied,

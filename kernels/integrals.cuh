@@ -11,7 +11,6 @@ __device__ inline i64 probes_before(i64 tick, int offset) {
 }
 
 struct Integrals {
-    static constexpr int TIMED = CHANNEL_UPTAKE_PLUS - CHANNEL_FIRST_OCCUPIED;
     static constexpr float LONGEST_WAIT = 1 << (TICK_BITS + FLUSH_BITS);  // a visit adds the rest
 
     float tick_rate, dither;
@@ -19,23 +18,14 @@ struct Integrals {
     int timer;    // ticks until the next probe, or the interval's end
     int ticks[TIMED], steps, minus_steps, crossings;
 
-    // Whether an edge state counts toward the i-th timed channel.
-    __device__ static bool times(int i, int edge) {
-        const bool states[TIMED] = {(edge & FIRST_OCCUPIED) != 0, (edge & FIRST_PILED) != 0,
-                                    (edge & LAST_OCCUPIED) != 0, (edge & LAST_PILED) != 0,
-                                    (edge & (FIRST_OCCUPIED | LAST_OCCUPIED)) == LAST_OCCUPIED};
-        return states[i];
-    }
-
     __device__ int counted() const { return int(fminf(exact, LONGEST_WAIT)); }
 
     // Return whether the wait passes a probe. The class's draw, which no wait depends on, rounds.
-    __device__ bool count_ticks(float wait, float position, int edge) {
+    __device__ bool count_ticks(float wait, float position, const Menu& menu) {
         dither = position + 0.5f;
         exact = wait * tick_rate + dither;
 #pragma unroll
-        for (int i = 0; i < TIMED; i++)
-            if (times(i, edge)) ticks[i] += counted();
+        for (int i = 0; i < TIMED; i++) ticks[i] += counted() * menu.timed[i];
         timer -= counted();
         return timer < 0;
     }
@@ -46,10 +36,10 @@ struct Integrals {
     }
 
     // Empty the tallies into the sums, with more ticks in the present state.
-    __device__ void flush(Rows rows, int edge, i64 more_ticks) {
+    __device__ void flush(Rows rows, const Menu& menu, i64 more_ticks) {
 #pragma unroll
         for (int i = 0; i < TIMED; i++) {
-            rows.add(CHANNEL_FIRST_OCCUPIED + i, ticks[i] + (times(i, edge) ? more_ticks : 0));
+            rows.add(CHANNEL_FIRST_OCCUPIED + i, ticks[i] + (menu.timed[i] ? more_ticks : 0));
             ticks[i] = 0;
         }
         rows.add(CHANNEL_UPTAKE_PLUS, steps - minus_steps);

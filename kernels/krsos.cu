@@ -9,8 +9,9 @@
 #include "replica.cuh"
 
 constexpr int WARP = 32;
-constexpr int WAITING_LANE = 16;            // what it costs in a round; the round itself costs 1
-constexpr int PATIENCE = 80 * WAITING_LANE;  // so a warp also confers every so many rounds
+constexpr int ROUNDS_PER_VOTE = 3;
+constexpr int WAITING_LANE = 16;  // its cost at a vote; the vote costs 1, so every turn has an end
+constexpr int PATIENCE = 54 / ROUNDS_PER_VOTE * WAITING_LANE;
 
 // Work for about `budget` rounds. Row b of `blocks` is block b's job, its slot among the threads,
 // and whether it is new to that job. `progress` counts the threads retired in each slot, and then
@@ -27,8 +28,8 @@ extern "C" __global__ void __launch_bounds__(BLOCK_THREADS, RESIDENT_BLOCKS)
     if (threadIdx.x == 0) {
         job.start = given[JOB_START], job.stop = given[JOB_STOP];
         for (int i = 0; i < 4; i++) job.key[i] = given[JOB_KEY + i];
-        job.taken = progress + threads / BLOCK_THREADS + number;
-        job.sums = differences + blockIdx.x % copies * copy_size + given[JOB_SUMS_OFFSET];
+        job.counter = threads / BLOCK_THREADS + number;
+        job.sums_offset = blockIdx.x % copies * copy_size + given[JOB_SUMS_OFFSET];
         const i64 sample = given[JOB_SAMPLE_OFFSET], cell = given[JOB_START_OFFSET];
         job.due = due + 2 * sample;
         if (INTERVAL) job.probes = probes + sample, job.tick_rates = tick_rates + sample;
@@ -45,9 +46,9 @@ extern "C" __global__ void __launch_bounds__(BLOCK_THREADS, RESIDENT_BLOCKS)
         for (int i = 0; i < 3; i++) job.cell.events[i] = given[JOB_CELL_EVENTS + i];
     }
     __syncthreads();
-    if (threadIdx.x < EDGE_STATES) {
-        const u32* column = rate_tables + number * TABLE_ROWS * EDGE_STATES + threadIdx.x;
-        job.menus[threadIdx.x].read(column, job.cell);
+    if (threadIdx.x < MENUS) {
+        const u32* table = rate_tables + number * TABLE_ROWS * EDGE_STATES;
+        job.menus[threadIdx.x].read(threadIdx.x, table, job.cell);
     }
     job.helper.build();
     __syncthreads();
@@ -55,15 +56,16 @@ extern "C" __global__ void __launch_bounds__(BLOCK_THREADS, RESIDENT_BLOCKS)
     const Scratch scratch = {counts, list, slot * BLOCK_THREADS + threadIdx.x, u32(threads)};
     Thread& thread = reinterpret_cast<Thread*>(thread_states)[scratch.thread];
     if (blocks[3 * blockIdx.x + 2]) thread.phase = NEW;
-    Replica replica(job, thread, scratch);
-    bool is_ready = thread.phase == RUNNING, is_retired = thread.phase == RETIRED;
+    Replica replica(job, thread, scratch, differences);
+    // As ints, since the compiler would pack bools into bytes.
+    int is_ready = thread.phase == RUNNING, is_retired = thread.phase == RETIRED;
 
     while (true) {  // part: turn
         if (!is_ready && !is_retired) {  // part: visit
-            budget -= replica.terrace.occupied() / 4;
+            if (!USES_PLANES) budget -= replica.terrace.occupied() / 4;
             if (thread.phase == NEW || replica.visit()) {  // part: new replica
                 budget -= (job.start_cells + job.samples) / 4;
-                is_retired = !replica.start_next();
+                is_retired = !replica.start_next(progress + job.counter);
                 thread.phase = is_retired ? RETIRED : RUNNING;
                 if (is_retired) atomicAdd(progress + slot, u64(1));
             }
@@ -73,15 +75,14 @@ extern "C" __global__ void __launch_bounds__(BLOCK_THREADS, RESIDENT_BLOCKS)
         const int retired = __popc(__ballot_sync(WHOLE_WARP, is_retired));
         if (retired == WARP || __ballot_sync(WHOLE_WARP, budget <= 0)) break;
 
-        const int each_round = 1 - WAITING_LANE * retired;
+        const int each_vote = 1 - WAITING_LANE * retired;
         int patience = PATIENCE;
-        do {  // part: round
-            if (is_ready) {  // part: event
-                replica.fire();
-                is_ready = !replica.schedule();
-            }
-            budget--;
-            patience -= each_round + WAITING_LANE * __popc(__ballot_sync(WHOLE_WARP, !is_ready));
+        do {  // part: vote
+            is_ready = replica.play(is_ready);  // spelt out, as a loop costs more than it saves
+            is_ready = replica.play(is_ready);
+            is_ready = replica.play(is_ready);
+            budget -= ROUNDS_PER_VOTE;
+            patience -= each_vote + WAITING_LANE * __popc(__ballot_sync(WHOLE_WARP, !is_ready));
         } while (patience > 0);
     }
     replica.suspend();

@@ -6,6 +6,9 @@
 #include "gillespie.cuh"
 #include "scratch.cuh"
 
+// By value. A choice between places would make the compiler keep the slots in memory.
+__device__ inline u32 pick(bool condition, u32 yes, u32 no) { return condition ? yes : no; }
+
 struct Terrace {
     struct Helper {
         __device__ void build() {}
@@ -24,13 +27,13 @@ struct Terrace {
 
     __device__ u32 entry(int slot) const {
         u32 found = slots[0];
-        for (int i = 1; i < SLOTS; i++) found = slot == i ? slots[i] : found;
+        for (int i = 1; i < SLOTS; i++) found = pick(slot == i, slots[i], found);
         return found;
     }
 
     __device__ u32 entry_of(int cell) const {
         u32 found = 0;
-        for (int i = 0; i < SLOTS; i++) found = (slots[i] & CELL) == cell ? slots[i] : found;
+        for (int i = 0; i < SLOTS; i++) found = pick((slots[i] & CELL) == cell, slots[i], found);
         return found;
     }
 
@@ -94,7 +97,7 @@ struct Terrace {
     __device__ void fill(Scratch scratch, int cell, i64 count) {
         if (home == REGISTERS && (length == SLOTS || count >= LARGEST)) move_to_memory(scratch);
         if (home != REGISTERS) return append(scratch, cell, count);
-        for (int i = 0; i < SLOTS; i++) slots[i] = i == length ? u32(count) * ONE | cell : slots[i];
+        for (int i = 0; i < SLOTS; i++) slots[i] = pick(i == length, count * ONE | cell, slots[i]);
         length++;
     }
 
@@ -122,18 +125,19 @@ struct Terrace {
     __device__ void transfer_in_registers(Scratch scratch, Move move) {
         const u32 source = move.takes ? move.source : NOWHERE;
         const u32 target = move.gives ? move.target : NOWHERE;
-        const bool emptied = entry_of(source) / ONE == 1;
-        const u32 top = entry(length - 1);
+        const u32 loser = entry_of(source);
+        const bool emptied = loser / ONE == 1;
+        const u32 remains = pick(emptied, entry(length - 1), loser - ONE);
         bool joins = move.gives;
         u32 any = 0;
         length -= emptied;
         for (int i = 0; i < SLOTS; i++) {
-            if ((slots[i] & CELL) == source) slots[i] = emptied ? top : slots[i] - ONE;
+            slots[i] = pick(slots[i] == loser, remains, slots[i]);
             if ((slots[i] & CELL) == target) slots[i] += ONE, joins = false;
             any |= slots[i];
         }
-        for (int i = 0; i < SLOTS; i++)
-            if (i == length) slots[i] = joins ? target | ONE : EMPTY;
+        const u32 newcomer = joins ? target | ONE : EMPTY;
+        for (int i = 0; i < SLOTS; i++) slots[i] = pick(i == length, newcomer, slots[i]);
         const bool overflows = joins && length == SLOTS;
         length += joins && !overflows;
         if (__builtin_expect(overflows || any >= LARGEST * ONE, 0)) {  // part: moving house
@@ -159,12 +163,16 @@ struct Terrace {
 
     __device__ void move_to_registers(Scratch scratch) {
         for (int i = 0; i < SLOTS; i++) slots[i] = EMPTY;
+        bool fits = true;
+#pragma unroll
         for (int i = 0; i < SLOTS - 2; i++) {
-            if (i >= length) break;
+            if (i >= length) continue;
             const i64 count = scratch.count(scratch.listed(i));
-            if (count >= LARGEST / 2) return;
+            fits &= count < LARGEST / 2;
             slots[i] = u32(count) * ONE | scratch.listed(i);
         }
+        if (!fits) return;
+#pragma unroll
         for (int i = 0; i < SLOTS - 2; i++)
             if (i < length) scratch.count(slots[i] & CELL) = 0;
         home = REGISTERS;

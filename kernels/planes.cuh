@@ -93,11 +93,16 @@ struct Terrace {
     }
 
     template <class Visit> __device__ void for_each(Scratch scratch, Visit visit) const {
+        const u64 piles = piled();
 #pragma unroll 1
-        for (u64 remaining = occupancy(); remaining; remaining &= remaining - 1) {  // part: cell
-            const int cell = __ffsll(remaining) - 1;
-            i64 count = overflowed >> cell & 1 ? scratch.count(cell) << DEPTH : 0;
-            for (int p = 0; p < DEPTH; p++) count |= (planes[p] >> cell & 1) << p;
+        for (u64 remaining = occupancy(); remaining;) {  // part: cell
+            const int cell = 63 - __clzll(remaining);
+            remaining ^= u64(1) << cell;
+            i64 count = 1;
+            if (bit(piles, cell)) {  // part: height
+                count = bit(overflowed, cell) ? scratch.count(cell) << DEPTH : 0;
+                for (int p = 0; p < DEPTH; p++) count |= bit(planes[p], cell) << p;
+            }
             visit(cell, count);
         }
     }

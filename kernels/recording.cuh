@@ -8,23 +8,27 @@
 
 struct Rows {
     const int* at;  // the table of channels
-    u64* since;
+    u64* sums;
+    u32 since;  // where the row begins; a launch's sums are fewer than 2^32
     u32 until;  // as an offset; 0 if nothing is to be subtracted
 
     __device__ bool keeps(int group) const { return at[group] >= 0; }
 
-    __device__ void add(int group, i64 value, int item = 0) const {
-        if (value == 0 || !keeps(group)) return;
-        u64* sum = since + u32(at[group] + item);
+    __device__ void add_at(int channel, i64 value) const {
+        u64* sum = sums + (since + channel);
         atomicAdd(sum, u64(value));
         if (until) atomicAdd(sum + until, u64(-value));
+    }
+
+    __device__ void add(int group, i64 value, int item = 0) const {
+        if (keeps(group) && value != 0) add_at(at[group] + item, value);
     }
 };
 
 __device__ inline void record_step(Rows rows, int edge, i64 events, i64 shift) {
     constexpr i64 LIMB = (i64(1) << LIMB_BITS) - 1;
-    const bool by_edge = rows.keeps(CHANNEL_EDGE);
-    rows.add(by_edge ? CHANNEL_EDGE : CHANNEL_RUNNING, 1, by_edge ? edge : 0);
+    const bool by_edge = !INTERVAL && rows.keeps(CHANNEL_EDGE);
+    rows.add_at(by_edge ? rows.at[CHANNEL_EDGE] + edge : rows.at[CHANNEL_RUNNING], 1);
     rows.add(CHANNEL_EVENTS, events);
     rows.add(CHANNEL_SHIFT, shift);
     const i64 size = shift < 0 ? -shift : shift, high = size >> LIMB_BITS;
@@ -45,27 +49,29 @@ __device__ void record_terrace(Rows rows, const Terrace& terrace, Scratch scratc
     const i64 adatoms = terrace.adatoms(scratch);
     const int bin = adatoms < COUNT_BINS ? int(adatoms) : COUNT_BINS - 1;
     rows.add(CHANNEL_COUNT, weight, bin);
-    if (rows.keeps(CHANNEL_ADATOMS) || (EXTENDED && rows.keeps(CHANNEL_OCCUPIED))) {  // part: totals
+    const bool occupied = EXTENDED && rows.keeps(CHANNEL_OCCUPIED);
+    if (rows.keeps(CHANNEL_ADATOMS) | occupied) {  // part: totals
         rows.add(CHANNEL_ADATOMS, weight * adatoms);
-        rows.add(CHANNEL_OCCUPIED, weight * terrace.occupied());
+        if (EXTENDED) rows.add(CHANNEL_OCCUPIED, weight * terrace.occupied());
     }
 
-    constexpr int TIMED = INTERVAL ? INTEGRATED_LEVELS : 0;
-    const bool by_class = rows.keeps(CHANNEL_BY_CLASS);
-    const bool ends = rows.keeps(CHANNEL_ON_FIRST) || rows.keeps(CHANNEL_ON_LAST);
-    const int profile = by_class ? CHANNEL_BY_CLASS : CHANNEL_ON_SITE;
-    const int count_class = by_class ? min(bin, COUNT_CLASSES) - 1 : 0, stride = rows.at[PER_SITE];
+    constexpr int KNOWN = INTERVAL ? INTEGRATED_LEVELS : 0;
+    const int by_class = rows.at[CHANNEL_BY_CLASS] + min(bin, COUNT_CLASSES) - 1;
+    const int on_site = rows.keeps(CHANNEL_BY_CLASS) ? by_class : rows.at[CHANNEL_ON_SITE];
+    const int lab = rows.at[CHANNEL_LAB], stride = rows.at[PER_SITE];
+    const bool ends = rows.keeps(CHANNEL_ON_FIRST) | rows.keeps(CHANNEL_ON_LAST);
     terrace.for_each(scratch, [&](int cell, i64 count) {
         const int site = cell - first + 1 + (cell < first ? cells : 0);
         const int lab_site = step_site + site - (step_site + site > cells ? cells + 1 : 0);
-        rows.add(profile, weight * count, stride * site + count_class);
-        rows.add(CHANNEL_LAB, weight * count, stride * lab_site);
+        if (on_site >= 0) rows.add_at(on_site + stride * site, weight * count);
+        if (lab >= 0) rows.add_at(lab + stride * lab_site, weight * count);
         if (count > 1) {  // part: pile
             rows.add(CHANNEL_EXCESS, weight * (count - 1), stride * site);
             rows.add(CHANNEL_LAB_EXCESS, weight * (count - 1), stride * lab_site);
         }
-        if (ends && count > TIMED && (site == 1 || site == cells)) {  // part: edge site
-            rows.add(site == 1 ? CHANNEL_ON_FIRST : CHANNEL_ON_LAST, weight * (count - TIMED));
+        if (ends & (count > KNOWN)) {  // part: edge site
+            if (site == 1) rows.add(CHANNEL_ON_FIRST, weight * (count - KNOWN));
+            if (site == cells) rows.add(CHANNEL_ON_LAST, weight * (count - KNOWN));
         }
     });
 }

@@ -10,14 +10,14 @@
 // What a block knows of its job, in shared memory.
 struct Job {
     i64 start, stop, key[4];
-    u64 *taken, *sums;
+    u32 sums_offset;  // not a pointer: through one from shared memory, an atomic costs far more
     const float *due, *tick_rates, *pieces, *start_scales;
     const i64 *probes, *start_counts;
     const u64* start_thresholds;  // null unless the start is random
-    int cells, samples, start_cells, stop_at;
+    int counter, cells, samples, start_cells, stop_at;
     int channels[TABLE_SIZE];
     CellRates cell;
-    Menu menus[EDGE_STATES];
+    Menu menus[MENUS];
     Terrace::Helper helper;
 };
 
@@ -45,7 +45,8 @@ enum Phase : int { NEW, RUNNING, RETIRED };
 // A thread's state in device memory. Zeroed memory is a new thread.
 struct alignas(THREAD_BYTES) Thread {
     i64 shift, events, mark;  // `mark` is the tick at which the timer ends
-    int batch, next_sample, step_site, probe_offset, piece;
+    u32 first_row;            // of its batch, in the sums
+    int next_sample, step_site, probe_offset, piece;
     Phase phase;
     Hot hot;
 };
@@ -55,12 +56,13 @@ struct Replica : Hot {
     const Job& job;
     Thread& thread;
     const Scratch scratch;
+    u64* const sums;
     const int cells;
 
-    __device__ Replica(const Job& job, Thread& thread, Scratch scratch)
-        : Hot(thread.hot), job(job), thread(thread), scratch(scratch), cells(job.cells) {}
+    __device__ Replica(const Job& job, Thread& thread, Scratch scratch, u64* sums)
+        : Hot(thread.hot), job(job), thread(thread), scratch(scratch), sums(sums), cells(job.cells) {}
 
-    __device__ const Menu& menu() const { return job.menus[INTERVAL ? edge & (EDGE_STATES - 1) : edge]; }
+    __device__ const Menu& menu() const { return job.menus[edge]; }
 
     __device__ void fire() {
         const int rank = choice.place >> 1;
@@ -92,11 +94,20 @@ struct Replica : Hot {
         const Draw next = draw(random, menu(), job.cell, terrace.occupied(), cells, 0);
 #endif
 #if INTERVAL
-        is_due |= integrals.count_ticks(next.wait, next.position, edge);
+        is_due |= integrals.count_ticks(next.wait, next.position, menu());
 #endif
         choice = next.choice;
         clock.advance(next.wait);
         return is_due || clock.high >= due;
+    }
+
+    // One round, unless the lane waits. Return whether it can go on without a visit.
+    __device__ int play(int is_ready) {
+        if (is_ready) {  // part: event
+            fire();
+            is_ready = !schedule();
+        }
+        return is_ready;
     }
 
     // Record what the next event passes. Return whether the replica has ended.
@@ -109,11 +120,7 @@ struct Replica : Hot {
         }
 #endif
         const int since = thread.next_sample, samples = job.samples;
-        int until = since;
-#pragma unroll 1
-        while (until < samples && clock.is_past(job.due + 2 * until)) {  // part: time passed
-            until++;
-        }
+        const int until = clock.high >= due ? first_time_ahead(since) : since;
 #if INTERVAL
         measure_intervals(since, until);
 #endif
@@ -124,7 +131,7 @@ struct Replica : Hot {
                 thread.next_sample = until, due = job.due[2 * until];
             }
             record_step(rows, edge, thread.events, thread.shift);
-            if (!INTERVAL) record_terrace(rows, terrace, scratch, cells, first, thread.step_site, 1);
+            if (!INTERVAL) record_state(rows, 1);
         }
 #if EXTENDED
         if (until < samples && room < 1) {  // part: stop
@@ -136,11 +143,12 @@ struct Replica : Hot {
     }
 
     // Take the job's next replica, if there is one.
-    __device__ bool start_next() {
+    __device__ bool start_next(u64* taken) {
         terrace.clear(scratch);
-        const i64 number = job.start + i64(atomicAdd(job.taken, u64(1)));
+        const i64 number = job.start + i64(atomicAdd(taken, u64(1)));
         if (number >= job.stop) return false;
-        thread.batch = number & job.channels[BATCH_MASK];
+        const u32 batch = number & job.channels[BATCH_MASK];
+        thread.first_row = job.sums_offset + batch * job.samples * job.channels[CHANNELS];
         thread.shift = thread.events = thread.next_sample = thread.step_site = 0;
         random = philox(job.key, number);
         clock = {0, 0};
@@ -164,23 +172,44 @@ struct Replica : Hot {
     __device__ void suspend() {
         bank_counters();
 #if INTERVAL
-        if (thread.phase == RUNNING) integrals.flush(rows_of(thread.next_sample), edge, 0);
+        if (thread.phase == RUNNING) integrals.flush(rows_of(thread.next_sample), menu(), 0);
 #endif
         thread.hot = *this;
     }
 
   private:
     __device__ Rows rows_of(int sample) const {
-        const u32 row = thread.batch * job.samples + sample;
-        return {job.channels, job.sums + u64(row) * u32(job.channels[CHANNELS]), 0};
+        return {job.channels, sums, thread.first_row + u32(sample) * job.channels[CHANNELS], 0};
+    }
+
+    __device__ void record_state(Rows rows, i64 weight) const {
+        record_terrace(rows, terrace, scratch, cells, first, thread.step_site, weight);
+    }
+
+    // A long wait can pass many. Try where even times would put the last of them, then the one
+    // after it, and only then bisect.
+    __device__ int first_time_ahead(int low) const {
+        int high = job.samples;
+        const float gap = job.due[2 * min(low + 1, high - 1)] - due;
+        int at = low + int(fminf(__fdividef(clock.high - due, gap), high - 1 - low));
+#pragma unroll 1
+        for (int is_guess = true; low < high; is_guess = false) {  // part: search
+            if (clock.is_past({job.due[2 * at], job.due[2 * at + 1]})) low = at + 1;
+            else high = at;
+            at = is_guess ? low : (low + high) >> 1;
+        }
+        return low;
     }
 
     __device__ void bank_counters() {
         thread.events += events;
-        if (shift) {  // part: step moved
-            const int site = (thread.step_site + shift) % (cells + 1);
-            thread.shift += shift, thread.step_site = site < 0 ? site + cells + 1 : site;
+        thread.shift += shift;
+        int site = thread.step_site + shift;
+        if (u32(site) > u32(cells)) {  // part: step round the ring
+            site %= cells + 1;
+            site += site < 0 ? cells + 1 : 0;
         }
+        thread.step_site = site;
         shift = events = 0;
     }
 
@@ -208,7 +237,7 @@ struct Replica : Hot {
         int counted = integrals.counted();
         i64 begin = thread.mark - integrals.timer - counted;
 #pragma unroll 1
-        for (int sample = since; sample <= last; sample++) {  // part: interval
+        for (int sample = since; sample <= last;) {  // part: interval
             const i64 whole = job.probes[sample] << TICK_BITS;
             i64 end = whole;
             if (sample == until) {
@@ -223,15 +252,16 @@ struct Replica : Hot {
             const i64 before = probes_before(begin, offset), after = probes_before(end, offset);
             const Rows rows = rows_of(sample);
             if (after > before && terrace.occupied()) {  // part: probe
-                record_terrace(rows, terrace, scratch, cells, first, thread.step_site, after - before);
+                record_state(rows, after - before);
             }
             const bool is_full = (before ^ after) >> FLUSH_BITS;
             if (sample > since ? edge != 0 : end == whole || is_full) {  // part: flush
-                integrals.flush(rows, edge, end - begin - counted);
+                integrals.flush(rows, menu(), end - begin - counted);
             }
             thread.mark = min(whole, offset + (after << TICK_BITS));
             integrals.timer = int(thread.mark - end);
             begin = counted = 0;
+            sample = terrace.occupied() || sample >= until ? sample + 1 : until;  // skip emptiness
         }
     }
 #endif
@@ -247,7 +277,7 @@ struct Replica : Hot {
     __device__ void record_end(Rows rows) {
         rows.add(CHANNEL_ENDED, 1);
 #if INTERVAL
-        integrals.flush(rows, edge, 0);
+        integrals.flush(rows, menu(), 0);
         const i64 tick = thread.mark - integrals.timer;
         const i64 probes = probes_before(tick, thread.probe_offset);
         rows.add(CHANNEL_CUT_PROBES, probes);

@@ -84,7 +84,7 @@ class Capacity(NamedTuple):
     pools_jobs: bool = False  # whether a task's jobs run side by side
 
 
-CPU_CAPACITY = Capacity(lanes=64, pace=5e-9, bundle_bytes=16_000_000)
+CPU_CAPACITY = Capacity(lanes=64, pace=3e-9, bundle_bytes=16_000_000)
 GPU_BUNDLE_BYTES = 1_000_000_000
 
 

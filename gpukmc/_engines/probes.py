@@ -49,14 +49,14 @@ DIGESTS = {
     "no events": "8c6ae7e190d9d700",
     "extended planes": "7d91789c25a0e15e",
     "extended lists": "5f27fafdd64c572f",
-    "dilute, intervals": "01d32862f6faeb7b",
-    "piles, intervals": "7e0147e376a63763",
-    "widest planes, intervals": "f364b27115629478",
-    "lists, intervals": "40400e32d8192955",
-    "short lists, intervals": "6bc394a841b9065f",
+    "dilute, intervals": "064ef9a1ab833161",
+    "piles, intervals": "3a632538a1047a36",
+    "widest planes, intervals": "43678a9904e1db6f",
+    "lists, intervals": "38b03e0e1a2d62bb",
+    "short lists, intervals": "921ff7c3d4a23316",
     "no events, intervals": "39b1910c914508d8",
-    "extended planes, intervals": "55a692a80c2237ed",
-    "extended lists, intervals": "679272a61f095861",
+    "extended planes, intervals": "671f5506ed1cd4ad",
+    "extended lists, intervals": "5406aee701d699f7",
 }
 
 

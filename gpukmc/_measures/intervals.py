@@ -17,13 +17,12 @@ SAMPLINGS = ("instant", "interval")
 TICK_BITS = 22
 FLUSH_BITS = 7  # engines sum the ticks of up to 2^7 strides in 32 bits
 INTEGRATED_LEVELS = 2  # so many adatoms on an edge site are timed; any more are probed
-MIN_PROBES = 4
 MAX_PROBES = 2**39
 MAX_TICK_RATE = 1e30
 
 # An adatom spends about N / 4 on a site in the middle, so denser probes would gain little.
-STRIDE_PER_SITE = 0.375
-MIN_STRIDE = 8.0
+STRIDE_PER_SITE = 0.25
+MIN_STRIDE = 6.0
 
 
 def bounds(times: np.ndarray) -> np.ndarray:
@@ -38,8 +37,8 @@ def lengths(spans: np.ndarray, D: Any) -> np.ndarray:
 
 
 def probes(length: np.ndarray, N: Any) -> np.ndarray:
-    stride = np.maximum(STRIDE_PER_SITE * N, MIN_STRIDE)
-    return np.asarray(np.clip(np.ceil(length / stride), MIN_PROBES, MAX_PROBES))
+    stride = MIN_STRIDE + STRIDE_PER_SITE * N
+    return np.asarray(np.clip(np.ceil(length / stride), 1, MAX_PROBES))
 
 
 def tick_rates(length: np.ndarray, N: Any) -> np.ndarray:

@@ -12,13 +12,14 @@ from .._study import precision
 from .costs import replica_costs
 from .tasks import Piece, Task
 
-TASK_SECONDS = 0.5
+TASK_SECONDS = 1.0
 SECONDS_PER_BYTE = 1e-9  # to clear, integrate and merge a job's sums
 JOB_SECONDS = 2e-4  # to set one up
 
 # Lanes idle while a task's last replicas end, so each should get several.
 REPLICAS_PER_LANE = 16
 FEWEST_PER_LANE = 4
+LONGEST_TASK = 10  # times TASK_SECONDS, for the sake of that
 
 MANY_POINTS = 64  # with so many still to begin, no point needs to run ahead of its verdict
 MAX_LEAP = 16  # in replicas, on the strength of one estimate
@@ -123,9 +124,9 @@ class Planner:
             if (len(pieces) + 1) * self._study.point_bytes > capacity.bundle_bytes:
                 break
             if capacity.pools_jobs:
-                if replicas >= 0.9 * wanted or seconds > 20 * TASK_SECONDS:
+                if replicas >= 0.9 * wanted or seconds > LONGEST_TASK * TASK_SECONDS:
                     break
-            elif seconds >= min(TASK_SECONDS / 2, share) or point.planned < self._next_stop(
+            elif seconds >= min(TASK_SECONDS / 4, share) or point.planned < self._next_stop(
                 pieces[-1].start
             ):
                 break
@@ -144,7 +145,9 @@ class Planner:
     ) -> float:
         """How many replicas of `seconds` each make a good task. `fair` is a worker's whole time."""
         worth_the_sums, lanes = self._study.point_bytes * SECONDS_PER_BYTE / seconds, capacity.lanes
-        fills_lanes = min(REPLICAS_PER_LANE * lanes, max(lanes, 20 * TASK_SECONDS / seconds))
+        fills_lanes = min(
+            REPLICAS_PER_LANE * lanes, max(lanes, LONGEST_TASK * TASK_SECONDS / seconds)
+        )
         size = max(TASK_SECONDS / seconds, 50 * worth_the_sums, fills_lanes)
         if not capacity.pools_jobs:  # a small study should still reach every core
             fills_lanes = min(fills_lanes, FEWEST_PER_LANE * lanes, fair / seconds)

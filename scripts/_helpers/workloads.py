@@ -27,9 +27,9 @@ WORKLOADS = {
     "N=1000": Workload(Model(1000, 0.01, 1e-4), 1e4, 4_000),
     "run-away": Workload(Model(50, 0.0025, 0.08), 3e4, 160),
     "sampling-bound": Workload(Model(50, 0.0025), 300, 1_500_000, samples=50),
-    "N=200, real": Workload(Model(200, 1e-3, 1e-5), 3e4, 20_000),
-    "N=500, real": Workload(Model(500, 1e-4, 1e-6), 2e5, 10_000),
-    "N=1000, real": Workload(Model(1000, 1e-5, 1e-7), 2e6, 4_000),
+    "N=200, real": Workload(Model(200, 1e-3, 1e-5), 3e4, 30_000),
+    "N=500, real": Workload(Model(500, 1e-4, 1e-6), 2e5, 30_000),
+    "N=1000, real": Workload(Model(1000, 1e-5, 1e-7), 2e6, 8_000),
 }
 
 
@@ -39,7 +39,7 @@ def with_everything(workload: Workload) -> tuple[Workload, dict[str, Any]]:
     model = dataclasses.replace(
         workload.model, permeability=0.1, F=workload.model.F or 1e-6, **weak
     )
-    pulses = [(workload.end * i / 20, 0.5 + i % 2) for i in range(20)]
+    pulses = [(workload.end * i / 4, 0.5 + i % 2) for i in range(4)]
     return workload._replace(model=model), {"F_schedule": pulses, "stop_at": 1_000_000}
 
 

@@ -155,7 +155,7 @@ def test_density_plot(ax):
     np.testing.assert_array_equal(curves(ax)["1 adatom"], result.density_by_count.sel(time=1)[0])
     np.testing.assert_allclose(curves(ax)["BCF"], theory.bcf(SMALL, 1).density[0])
     assert ax.containers[0].has_yerr and "1/length" in ax.get_ylabel()
-    assert "BCF" in curves(plots.density(theory.steady_state(SMALL, 16)))
+    assert "BCF" in curves(plots.density(theory.equilibrium(SMALL)))
 
 
 @pytest.mark.parametrize(("side", "slope"), [("+", -0.7), ("-", 0.4)])

@@ -158,9 +158,11 @@ static unsigned long long atomicAdd(unsigned long long* address, unsigned long l
 static unsigned __umulhi(unsigned a, unsigned b) { return (unsigned long long)a * b >> 32; }
 static int __popc(unsigned x) { return std::popcount(x); }
 static int __popcll(unsigned long long x) { return std::popcount(x); }
+static int __clzll(long long x) { return std::countl_zero((unsigned long long)x); }
 static int __ffs(int x) { return __builtin_ffs(x); }
 static int __ffsll(long long x) { return __builtin_ffsll(x); }
 static int __float_as_int(float x) { return std::bit_cast<int>(x); }
 static float __int_as_float(int x) { return std::bit_cast<float>(x); }
 static float __fmaf_rn(float a, float b, float c) { return std::fmaf(a, b, c); }
 static float __fdiv_rn(float a, float b) { return a / b; }
+static float __fdividef(float a, float b) { return a / b; }

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..contract import CPU_CAPACITY, Cancelled, Job, Point
 from . import kernel, lists, planes, short_lists
-from .lanes import ALL_LANES, LANES, OCCUPIED, new_lanes, new_totals
-from .work import MODULES, Terrace, Work
+from .lanes import ALL_LANES, DEPTH, LANES, OCCUPIED, new_lanes, new_totals
+from .simd import WIDTH
+from .work import LIVE, MODULES, Terrace, Work
 
 # Tens of milliseconds. Between slices Python can act on Ctrl-C.
 ROUNDS_PER_SLICE = 200_000
@@ -41,6 +42,22 @@ def _hand_over(old: Terrace, kind: Any) -> Terrace:
     for lane in range(LANES):
         kind.adopt(new, lane, *MODULES[type(old)].contents(old, lane))
     return new
+
+
+def _pack_lanes(terrace: Terrace, work: Work) -> None:
+    """Move the live lanes to the front, so that a job's last replicas take few vectors."""
+    is_live = work.queue[LIVE] >> np.arange(LANES) & 1
+    order, depth = np.argsort(-is_live, kind="stable"), terrace.lanes[DEPTH : DEPTH + LANES : WIDTH]
+    tables, deepest = (
+        [terrace.lanes.reshape(-1, LANES), work.totals.reshape(-1, LANES)],
+        depth.max(),
+    )
+    if isinstance(terrace, short_lists.ShortLists):
+        tables.append(terrace.rows.reshape(-1, LANES)[:deepest])
+        tables[-1][np.arange(deepest)[:, None] >= depth.repeat(WIDTH)] = short_lists.EMPTY
+    for table in tables:
+        table[:] = table[:, order]
+    depth[:], work.queue[LIVE] = deepest, (1 << int(is_live.sum())) - 1
 
 
 def begin(job: Job) -> tuple[Terrace, Work]:
@@ -81,6 +98,8 @@ class CpuEngine:
                 return work.differences[:-1].reshape(job.point.sums_shape)
             if status == kernel.OUTGROWN:
                 terrace = _hand_over(terrace, lists)
+            elif status == kernel.THINNED:
+                _pack_lanes(terrace, work)
             elif _is_short_again(terrace):
                 terrace = _hand_over(terrace, short_lists)
         raise Cancelled

@@ -38,12 +38,13 @@ from .lanes import (
     TOTAL_SHIFT,
 )
 from .recording import integrate
-from .simd import WIDTH, first_lane, get, inline, lowest_bit, put, splat, truncate
+from .simd import WIDTH, bit_count, first_lane, get, inline, lowest_bit, put, splat, truncate
 from .visits import enter_piece, flush, row_of, visit
 from .work import BATCH, LIVE, STARTED, UPCOMING, Terrace, Work, clear, fill, fire, trim
 
 TRIM_EVERY = 32  # rounds
-FINISHED, RUNNING, OUTGROWN = range(3)
+WORTH_PACKING = 2048  # rounds
+FINISHED, RUNNING, OUTGROWN, THINNED = range(4)
 
 
 @inline
@@ -136,7 +137,7 @@ def _build() -> Any:
         extras: Extras | None,
         budget: int,
     ) -> int:
-        """Work for about `budget` rounds. Return FINISHED, RUNNING or OUTGROWN."""
+        """Work for about `budget` rounds. THINNED: the live lanes would fit fewer vectors."""
         _ = version
         lanes, queue = terrace.lanes, work.queue
         width, rounds, status = LANES, 0, RUNNING
@@ -158,8 +159,11 @@ def _build() -> Any:
             while width and not get(queue, LIVE) >> (width - WIDTH):
                 width -= WIDTH
             fire(terrace, width, intervals, extras)
-            if rounds % TRIM_EVERY == 0 and trim(terrace):
-                status, budget = OUTGROWN, 0
+            if rounds % TRIM_EVERY == 0:
+                if trim(terrace):
+                    status, budget = OUTGROWN, 0
+                elif rounds >= WORTH_PACKING and bit_count(get(queue, LIVE)) <= width - WIDTH:
+                    status, budget = THINNED, 0
             rounds += 1
         bank_counters(lanes, point, work, intervals)
         if not width:

@@ -9,13 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.events import AT_OCCUPIED, FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
+from ..._model.events import (
+    AT_OCCUPIED,
+    FIRST_OCCUPIED,
+    FIRST_PILED,
+    GIVES,
+    LAST_OCCUPIED,
+    TO_RIGHT,
+)
 from ..contract import Extras, Intervals
 from .gillespie import resolve
 from .lanes import (
     DEPTH,
     EDGE,
     EVENT,
+    EVENTS,
     FIRST,
     HIGHEST,
     LANES,
@@ -43,13 +51,16 @@ from .simd import (
 )
 
 COUNT_BITS = 14
-COUNT = (1 << COUNT_BITS) - 1
+SITE = 1 << COUNT_BITS
+COUNT = SITE - 1
 EMPTY = -1  # the largest entry if unsigned, and the smallest if signed
 NO_ENTRY = -2
 
 # Beyond these `lists` takes over: where it is faster, and long before a count could overflow.
 LONGEST = 18 if WIDTH == 16 else 8
 LARGEST = 1 << COUNT_BITS - 1
+
+SPARSE_CELLS = 40  # for each row; on a fuller terrace most rounds have a lane that is not free
 
 
 class ShortLists(NamedTuple):
@@ -137,6 +148,35 @@ def transfer(
 
 
 @inline
+def hop_freely(terrace: ShortLists, group: int) -> bool:
+    """The common round: in every lane a lone adatom hops to an empty site, away from the edges.
+
+    Return whether that was so; if not, nothing has changed.
+    """
+    lanes, rows, depth = terrace.lanes, terrace.rows, get(terrace.lanes, DEPTH + group)
+    event, drawn = load(lanes, EVENT + group), load(lanes, SOURCE + group)
+    moved = drawn + select((event & TO_RIGHT) != 0, SITE, -SITE)
+    nearest = load(rows, group) ^ moved
+    for row in range(1, depth):
+        nearest = unsigned_min(nearest, load(rows, row * LANES + group) ^ moved)
+    is_hop = (event & (AT_OCCUPIED | GIVES)) == AT_OCCUPIED | GIVES
+    # The sum of the hop's two ends tells whether both are inside.
+    middle, span = drawn + moved - 3 * SITE, (2 * terrace.cells - 7) * SITE
+    is_free = (
+        (unsigned_min(middle, span) != span) & ((nearest & ~COUNT) != 0) & ((drawn & COUNT) == 1)
+    )
+    if ballot(is_hop & is_free) != (1 << WIDTH) - 1:
+        return False
+    top, length = load(lanes, TOP + group), load(lanes, OCCUPIED + group)
+    for row in range(depth):
+        entry = load(rows, row * LANES + group)
+        entry = select(length == row + 1, moved, select(entry == drawn, top, entry))
+        store(rows, row * LANES + group, entry)
+    store(lanes, EVENTS + group, load(lanes, EVENTS + group) + 1)
+    return True
+
+
+@inline
 def fire(
     terrace: ShortLists, width: int, intervals: Intervals | None, extras: Extras | None
 ) -> None:
@@ -144,7 +184,9 @@ def fire(
     for group in range(0, width, WIDTH):
         find_entries(terrace, group)
     for group in range(0, width, WIDTH):
-        transfer(terrace, group, intervals, extras)
+        is_sparse = get(terrace.lanes, DEPTH + group) * SPARSE_CELLS < terrace.cells
+        if not (is_sparse and hop_freely(terrace, group)):
+            transfer(terrace, group, intervals, extras)
 
 
 @inline

@@ -292,8 +292,10 @@ def lookup(typing: Any, table: Any, row: Any, columns: Any) -> Any:
         entries = builder.load(builder.gep(rows, [values[1]]), align=4)
         if _AVX2:
             return _call(builder, "llvm.x86.avx2.permd", entries, values[2])
-        # LLVM turns this into one permutation where the machine has it.
         entries = builder.shuffle_vector(entries, entries, _LLVM[_INTS]([*range(8)] * (WIDTH // 8)))
+        if _AVX512:
+            return _call(builder, "llvm.x86.avx512.permvar.si.512", entries, values[2])
+        # LLVM may turn this into one permutation where the machine has it.
         result = _LLVM[_INTS](ir.Undefined)
         for lane in map(_I32, range(WIDTH)):
             entry = builder.extract_element(entries, builder.extract_element(values[2], lane))
@@ -309,6 +311,14 @@ def lowest_bit(typing: Any, word: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.cttz(values[0], cgutils.true_bit)
+
+    return types.int64(types.int64), emit
+
+
+@intrinsic
+def bit_count(typing: Any, word: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ctpop(values[0])
 
     return types.int64(types.int64), emit
 

@@ -93,7 +93,8 @@ def measure_intervals(
     offset, exact = get(totals, PROBE_OFFSET + lane), get(clocks, TICKS + lane)
     counted = int(min(exact, np.float32(LONGEST_WAIT)))
     begin = get(totals, MARK + lane) - get(lanes, TIMER + lane) - counted
-    for sample in range(since, min(until + 1, len(point.due))):
+    sample = since
+    while sample < min(until + 1, len(point.due)):
         end = whole = get(intervals.probes, sample) << TICK_BITS
         if sample == until:
             if sample > since:
@@ -113,6 +114,7 @@ def measure_intervals(
         put(totals, MARK + lane, mark)
         put(lanes, TIMER + lane, mark - end)
         begin = counted = 0
+        sample = sample + 1 if state[2] else max(sample + 1, until)  # emptiness adds nothing
 
 
 @inline

@@ -14,7 +14,7 @@ from ..contract import Job, Variant, gpu_capacity
 from . import batching, roster
 from .source import BLOCK_THREADS, OPTIONS, THREAD_BYTES, source
 
-MAX_MEMORY = 4_000_000_000
+MAX_MEMORY = 4_000_000_000  # the kernel indexes its sums with 32 bits
 REGISTER_UNIT = 8  # registers are allotted in multiples of this
 PLAIN = Variant(planes=True, interval=False, extended=False)
 

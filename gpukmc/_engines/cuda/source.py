@@ -20,8 +20,8 @@ THREAD_BYTES = 256
 
 
 def resident_blocks(variant: Variant) -> int:
-    """Promised to the compiler, which holds it to 64, 80 or 96 registers."""
-    return (8, 6, 5)[variant.interval + variant.extended]
+    """Promised to the compiler, which holds it to 64, 80, 96 or 128 registers."""
+    return (8, 6, 5, 4)[2 * variant.interval + variant.extended]
 
 
 class JobField(enum.IntEnum):

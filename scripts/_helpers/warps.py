@@ -1,0 +1,91 @@
+"""What a warp pays for an event, with recording, new replicas and waiting included.
+
+The source marks its blocks with "part: name". The machine code gives each part's instructions,
+counting both sides of any branch within it. The host emulator then counts how often a warp goes
+through each part: between two votes, as often as its busiest lane.
+"""
+
+import collections
+import contextlib
+import functools
+import importlib
+import re
+import sys
+import threading
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+from gpukmc._engines.contract import Cancelled, Job, Variant
+from gpukmc._engines.cuda import roster
+from gpukmc._engines.cuda.engine import CudaEngine
+from gpukmc._engines.cuda.source import BLOCK_THREADS, source
+
+from . import sass
+
+MARK = re.compile(r"\{  // part: (.+)$", re.MULTILINE)
+LOOP = re.compile(r"\s*(for|while|do)\b")
+WARP = 32
+
+
+class Cost(NamedTuple):
+    """In a warp's instructions for each 32 draws."""
+
+    event: float  # if no lane ever did anything else
+    everything: float
+    by_part: dict[str, float]
+
+
+def parts(text: str) -> tuple[list[str], dict[int, int]]:
+    """Their names, and the innermost part that each line of the source is in."""
+    names, owners = [], {}
+    for number, mark in enumerate(MARK.finditer(text)):
+        depth, end = 1, mark.end()
+        while depth:
+            depth, end = depth + (text[end] == "{") - (text[end] == "}"), end + 1
+        first, last = (text.count("\n", 0, at) + 1 for at in (mark.start(), end))
+        first += not LOOP.match(text.splitlines()[first - 1])  # a condition is tested outside
+        owners |= dict.fromkeys(range(first, last + 1), number)
+        names.append(mark[1])
+    return names, owners
+
+
+@functools.cache
+def part_sizes(variant: Variant, architecture: int = 80) -> list[float]:
+    """Instructions in each part; the mean, where it is inlined several times."""
+    text = source(variant)
+    names, owners = parts(text)
+    copies: list[collections.Counter[tuple[int, ...]]] = [collections.Counter() for _ in names]
+    for chain in sass.origins(sass.disassemble(sass.compile_cubin(text, architecture)[0])):
+        if inside := [i for i, line in enumerate(chain) if line in owners]:
+            copies[owners[chain[inside[0]]]][chain[inside[0] + 1 :]] += 1
+    return [counts.total() / max(len(counts), 1) for counts in copies]
+
+
+def _counting(text: str) -> str:
+    numbers = iter(range(len(MARK.findall(text))))
+    return MARK.sub(lambda _: f"{{ host::pass({next(numbers)});", text)
+
+
+def measure(job: Job, rounds: int) -> Cost:
+    """One block runs for so many rounds, and never runs out of replicas."""
+    tests = str(Path(__file__).parents[2] / "tests")
+    sys.path += [tests] * (tests not in sys.path)
+    fake = importlib.import_module("emulation.fake_cupy")
+    machine, cancel = (
+        fake.Machine(order="forward", processors=1, threads=BLOCK_THREADS),
+        threading.Event(),
+    )
+    machine.edit_source, machine.before_launch = _counting, lambda _: cancel.set()
+    with mock.patch.object(roster, "FIRST_BUDGET", rounds), contextlib.suppress(Cancelled):
+        CudaEngine(fake.make_cupy(machine), 0).run_unchecked([job._replace(stop=2**40)], cancel)
+
+    names, sizes = parts(source(job.point.variant))[0], part_sizes(job.point.variant)
+    by_warps, by_lanes = machine.usage.tolist()
+    event = names.index("event")
+    by_part: dict[str, float] = collections.defaultdict(float)
+    for name, size, passes in zip(names, sizes, by_warps, strict=False):
+        by_part[name] += size * passes * WARP / by_lanes[event]
+    working = by_lanes[event] / (WARP * by_warps[event])
+    alone = working * sum(cost for name, cost in by_part.items() if name.startswith("event"))
+    return Cost(alone, sum(by_part.values()), by_part)
