@@ -1,10 +1,8 @@
 #!/usr/bin/env python3
 """Measure speed and memory, and print Markdown tables. All parts take about 40 minutes."""
 
-import contextlib
 import functools
 import importlib.util
-import multiprocessing
 import os
 import re
 import shutil
@@ -14,20 +12,21 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import llvmlite.binding
 import numpy as np
-from _helpers import driver, yardstick
-from _helpers.workloads import WORKLOADS, Workload
+from _helpers import driver, maps, yardstick
+from _helpers.card import IN_PROCESS, Card
+from _helpers.tables import heading, row, spread
+from _helpers.timing import ROUNDS, fresh_processes, one_core, time_ratios, timed
+from _helpers.workloads import WINDOWS, WORKLOADS, Workload, with_everything
 
 import gpukmc
 from gpukmc._engines.cpu.simd import WIDTH
 from gpukmc._store import writer
 
-ROUNDS = 7
 GPU_SCALE = 200  # times the replicas, so that a GPU is full too
 SHORT_DENSE = WORKLOADS["dense"]._replace(end=100)
 STEADY_AVX2 = {
@@ -37,40 +36,6 @@ STEADY_AVX2 = {
     "PYTHONHASHSEED": "0",
 }
 GILLESPY_SITES = 128  # it compiles 7 reactions a site, and compares every pair of them
-
-
-def row(*cells: Any) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def heading(*cells: str) -> None:
-    print()
-    row(*cells)
-    print("|---" * len(cells) + "|")
-
-
-def timed(call: Callable[..., Any], *args: Any, **options: Any) -> float:
-    began = time.perf_counter()
-    call(*args, **options)
-    return time.perf_counter() - began
-
-
-def spread(values: list[float]) -> str:
-    return f"{statistics.median(values):.2f} ({min(values):.2f} to {max(values):.2f})"
-
-
-@contextlib.contextmanager
-def one_core() -> Iterator[None]:
-    """Then not even the merging of sums gets a second core."""
-    if not hasattr(os, "sched_setaffinity"):
-        yield
-        return
-    cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {max(cores)})
-    try:
-        yield
-    finally:
-        os.sched_setaffinity(0, cores)
 
 
 class Benchmark:
@@ -106,6 +71,74 @@ class Benchmark:
             rate = statistics.median(rates)
             row(name, f"{rate:,.0f}", f"{1e9 / (rate * events):.3g}", spread(ratios))
 
+    def options(self) -> None:
+        """Time an event, over that of the plain run."""
+        heading("Workload", "With intervals: median (range)", "With everything beyond the paper")
+        for name, workload in WORKLOADS.items():
+            run = functools.partial(
+                self.run, replicas=workload.replicas * self.scale / 2, threads=1
+            )
+            extended, more = with_everything(workload)
+            plain, cells = functools.partial(run, workload), []
+            for call in (
+                functools.partial(plain, sampling="interval"),
+                functools.partial(run, extended, **more),
+            ):
+                events = float(call().events[-1] / plain().events[-1])
+                cells.append(spread([ratio / events for ratio in time_ratios(call, plain)]))
+            row(name, *cells)
+
+    def estimators(self) -> None:
+        """What one replica gives to a window's mean, and the cost beside 20 snapshots of it."""
+        heading(
+            "Window", "Variance: `flux_plus`", "Site 1", "The middle site", "Time over snapshots"
+        )
+        for name, window in WINDOWS.items():
+            options: Any = {"seed": 1, "backend": self.backend, "progress": False}
+            variances = window.variances(**options).values()
+            options |= {"replicas": window.replicas * self.scale, "threads": 1}
+            run = functools.partial(gpukmc.simulate, window.model, **options)
+            snapshots = functools.partial(run, np.linspace(window.start, window.end, 20))
+            snapshots()
+            ratios = time_ratios(
+                functools.partial(run, [window.start, window.end], sampling="interval"), snapshots
+            )
+            row(name, *(f"{variance:.1e}" for variance in variances), spread(ratios))
+
+    def answer(self) -> None:
+        """The whole command, with its kernel already compiled."""
+        study = Path(__file__).parent / "studies/temperature.toml"
+        command = [sys.executable, "-m", "gpukmc", "run", study, "--backend", self.backend]
+        seconds = [timed(subprocess.check_output, command) for _ in range(4)][1:]
+        heading("Time to an answer", "Seconds: median (range)")
+        row("`flux_plus` to 1% at three temperatures", spread(seconds))
+
+    def maps(self) -> None:
+        heading(
+            *("Points", "Observables", "Seconds", "Points a second of client CPU"),
+            *("Client's peak MB", "Store MB", "Files", "Seconds to open"),
+        )
+        scalars = ["flux_plus", "adatoms"]
+        for points, names in ((10_000, scalars), (100_000, scalars), (10_000, None)):
+            with fresh_processes(1) as alone:
+                *found, opening = alone.submit(maps.measure, points, names).result()
+            cells = (f"{value:,.0f}" for value in found)
+            row(f"{points:,}", "two scalars" if names else "all", *cells, f"{opening:.2f}")
+
+    def card(self) -> None:
+        """The real planner and batching, against a modelled GPU."""
+        from distributed import Client
+
+        workload, sweep = WORKLOADS["dilute"], {"k": np.linspace(0.001, 0.005, 1000)}
+        studies = {"one point of 3e7 replicas": (3e7, None), "1,000 points of 1e4": (1e4, sweep)}
+        heading("On a modelled card", "Tasks", "Its seconds", "Lanes busy")
+        with Client(n_workers=1, **IN_PROCESS) as cluster:
+            for client, how in ((None, ""), (cluster, ", through Dask")):
+                for name, (replicas, swept) in studies.items():
+                    with (card := Card(workload)).installed():
+                        self.run(workload, replicas, sweep=swept, client=client, backend="auto")
+                    row(name + how, card.tasks, f"{card.seconds:.1f}", f"{card.busy_share:.0%}")
+
     def gillespy(self) -> None:
         if not importlib.util.find_spec("gillespy2"):
             print('\nGillesPy2 is not installed; pip install ".[benchmark]" adds it.')
@@ -129,7 +162,7 @@ class Benchmark:
         """Separate processes share nothing, so they show what the machine itself allows."""
         run = functools.partial(timed, self.run, WORKLOADS["dense"])
         half, by_threads, by_processes = functools.partial(run, threads=1), [], []
-        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        with fresh_processes(2) as pool:
             run(1)
             list(pool.map(half, [1e4, 1e4]))
             for _ in range(2 * ROUNDS + 1):
@@ -176,11 +209,10 @@ class Benchmark:
         with tempfile.TemporaryDirectory() as folder:
             sweep = f"{{'k': 0.2 + 1e-9 * numpy.arange({points})}}" if points else None
             code = self.code(SHORT_DENSE, replicas, f"store={folder!r}, sweep={sweep}")
-            # Unlike getrusage, this does not inherit the parent's peak.
-            code += "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+            code += "from _helpers.maps import peak_megabytes; print(peak_megabytes())"
             began = time.perf_counter()
-            kibibytes = int(subprocess.check_output([sys.executable, "-c", code]))
-            return time.perf_counter() - began, kibibytes * 1024 / 1e6
+            peak = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parent)
+            return time.perf_counter() - began, float(peak)
 
     def memory(self) -> None:
         self.run(SHORT_DENSE, 1)
@@ -200,7 +232,7 @@ class Benchmark:
     def store(self) -> None:
         """Time inside the store's code, which two noisy wall times could not resolve."""
         spent, originals = [], {}
-        for name in ("create", "save", "publish"):
+        for name in ("create", "save", "publish", "recover"):
             originals[name] = method = getattr(writer.StoreSink, name)
             setattr(writer.StoreSink, name, lambda *a, call=method: spent.append(timed(call, *a)))
         model = gpukmc.Model(50, 0.0025, 1e7, 1e10)
@@ -209,7 +241,7 @@ class Benchmark:
             total = timed(gpukmc.simulate, model, [1e-10, 1e-8, 1e-6], 1e6, **options)
         for name, method in originals.items():
             setattr(writer.StoreSink, name, method)
-        heading("The README's run, seconds", "Writing the store, seconds", "Share")
+        heading("The quickstart's run, seconds", "Writing the store, seconds", "Share")
         row(f"{total:.1f}", f"{sum(spent):.2f}", f"{sum(spent) / total:.1%}")
 
     def instructions(self) -> None:
@@ -218,21 +250,19 @@ class Benchmark:
             print("\nCounting instructions needs valgrind.")
             return
 
-        def count(workload: Workload, replicas: int, *prefix: str) -> tuple[int, int]:
-            code = (
-                "import numpy, threading; from gpukmc import Model\n"
-                "from gpukmc._engines import backends, contract\n"
-                "from gpukmc._measures import tally\n"
-                f"point = contract.make_point({workload.model}, "
-                f"numpy.array({workload.times.tolist()}), 'empty', 1)\n"
-                f"jobs = [contract.Job(point, 0, {replicas})]\n"
-                "sums, = backends.cpu_engine().run(jobs, threading.Event())\n"
-                "print(sums[:, -1, tally.EVENTS].sum())"
+        def count(workload: Workload, replicas: int, *prefix: str) -> tuple[str, float]:
+            code = self.code(workload, replicas, "threads=1").replace(
+                "\nsimulate", "\nr = simulate"
             )
+            code += "print(float(r.events[-1] * r.replicas_done))"
             command, env = [*prefix, sys.executable, "-c", code], os.environ | STEADY_AVX2
             done = subprocess.run(command, env=env, capture_output=True, text=True, check=True)
-            total = re.search(r"refs:\s+([\d,]+)", done.stderr)
-            return int(total[1].replace(",", "")) if total else 0, int(done.stdout)
+            return done.stderr, float(done.stdout)
+
+        def instructions_in(report: str) -> int:
+            if not (total := re.search(r"refs:\s+([\d,]+)", report)):
+                raise ValueError(f"valgrind's summary has no count of instructions: {report}")
+            return int(total[1].replace(",", ""))
 
         valgrind = (
             "valgrind",
@@ -245,7 +275,8 @@ class Benchmark:
             workload = WORKLOADS[name]
             count(workload, 1)  # compile outside valgrind
             few, many = (count(workload, n, *valgrind) for n in (1, workload.replicas))
-            row(name, f"{(many[0] - few[0]) / (many[1] - few[1]):.0f}")
+            extra = instructions_in(many[0]) - instructions_in(few[0])
+            row(name, f"{extra / (many[1] - few[1]):.0f}")
 
     def theory(self) -> None:
         heading("Theory", "Seconds")
@@ -254,12 +285,17 @@ class Benchmark:
 
 
 PARTS = (
+    "answer",
     "speed",
+    "options",
+    "estimators",
     "threads",
     "startup",
     "store",
     "memory",
     "sweep",
+    "maps",
+    "card",
     "theory",
     "gillespy",
     "instructions",

@@ -64,8 +64,7 @@ def save_panels(path: Path, items: Sequence[Any], draw: Callable[[Any, Any], Any
     for letter, item, ax in zip("abc", items, figure.subplots(1, len(items)), strict=False):
         draw(item, ax)
         ax.set_title(f"({letter}) {ax.get_title()}")
-    figure.savefig(path, dpi=110)
-    print(f"wrote {path}")
+    driver.save(figure, path)
 
 
 def fit_table(results: dict[Case, xr.Dataset]) -> str:

@@ -1,5 +1,8 @@
 #!/usr/bin/env python3
-"""The long statistical checks. All are seeded; each has a false-alarm rate of 1 in 1,000."""
+"""The long statistical checks. All are seeded; each has a false-alarm rate of 1 in 1,000.
+
+Scores are in standard errors unless a check says otherwise.
+"""
 
 import json
 import math
@@ -9,41 +12,70 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from _helpers import driver
+from _helpers import coverage, driver
 from _helpers.agreement import FALSE_ALARM, deviations
+from _helpers.workloads import near
 from scipy import stats
 
 from gpukmc import Fixed, Model, SteadyStateWarning, simulate, theory
-from gpukmc._measures import tally
+from gpukmc._measures.intervals import SAMPLINGS
+from gpukmc._measures.tally import BATCHES
 from gpukmc._model.initial import from_description
+from gpukmc._model.parameters import EXTENSIONS
 
-EXACT = Path(__file__).resolve().parents[1] / "tests/data/exact.json"
+DATA = Path(__file__).resolve().parents[1] / "tests/data"
 NORMAL_LIMIT = float(stats.norm.isf(FALSE_ALARM / 2))
 
-Check = tuple[str, float, float]  # what, its deviation in standard errors, and the limit
+Check = tuple[str, float, float]  # what, its score, and the limit
 
 
 def bias(scale: float, **options: Any) -> Iterator[Check]:
     """Every observable, against the reference values and the master equation."""
     cases = []
-    for case in json.loads(EXACT.read_text()):
-        model, initial = Model(**case["model"]), from_description(case["initial"])
-        exact = theory.master_equation(model, case["times"], case["max_adatoms"], initial)
-        cases.append((model, case["times"], initial, {**exact, **case["expected"]}))
+    for name in ("exact.json", "extended.json"):
+        for case in json.loads((DATA / name).read_text()):
+            model, times = Model(**case["model"]), case["times"]
+            given = {"initial": from_description(case["initial"]), **case.get("options", {})}
+            exact = theory.master_equation(model, times, case["max_adatoms"], **given)
+            cases.append((model, times, given, {**exact, **case["expected"]}))
     for N in (65, 70):  # the widest planes, and lists
         model, initial = Model(N, 0, 0, 1, 0.7, 0.4), Fixed([1, 1] + [0] * (N - 4) + [1])
-        cases.append(
-            (model, [1, 6], initial, {**theory.master_equation(model, [1, 6], 3, initial)})
-        )
+        for sampling in SAMPLINGS:
+            given = {"initial": initial, "sampling": sampling}
+            cases.append(
+                (model, [1, 6], given, {**theory.master_equation(model, [1, 6], 3, **given)})
+            )
     model = Model(50, 0.2)
-    cases.append((model, [2], "equilibrium", {**theory.equilibrium(model).expand_dims(time=1)}))
+    exact = theory.equilibrium(model).expand_dims(time=1)
+    cases.append((model, [2], {"initial": "equilibrium"}, {**exact}))
 
-    for model, times, initial, expected in cases:
-        result = simulate(model, times, round(1e8 * scale), initial=initial, **options)
+    for model, times, given, expected in cases:
+        result = simulate(model, times, round(1e8 * scale), **given, **options)
         worst, limit = deviations(result, expected)
         name = max(worst, key=lambda name: np.nan_to_num(worst[name], nan=np.inf))
-        replicas = int(result.replicas_done)
-        yield f"bias, N = {model.N}, {replicas:.0e} replicas (worst: {name})", worst[name], limit
+        uses = [
+            *filter(model.__getattribute__, EXTENSIONS),
+            *given.keys() & {"F_schedule", "stop_at"},
+        ]
+        what = ", ".join([f"N = {model.N}", result.attrs["sampling"], *sorted(uses)])
+        yield f"bias, {what}, {int(result.replicas_done):.0e} replicas ({name})", worst[name], limit
+
+
+def honesty(scale: float, **options: Any) -> Iterator[Check]:
+    """Every value of every variable, and its time average. Scores are in per cent."""
+    runs = max(10, round(2000 * scale))
+    for name, case in coverage.CASES.items():
+        for sampling in SAMPLINGS:
+            found = coverage.trials(case, sampling, runs, **options)
+            worst, share, limit = coverage.worst_misses(found)
+            yield (
+                f"% of {runs} runs that miss, {name}, {sampling} ({worst})",
+                100 * share,
+                100 * limit,
+            )
+            if name == "well sampled":
+                worst, off, limit = coverage.worst_scatter(found)
+                yield f"% between error and scatter, {sampling} ({worst})", 100 * off, 100 * limit
 
 
 def _correlation(what: str, values: np.ndarray) -> Check:
@@ -58,15 +90,13 @@ def independence(scale: float, **options: Any) -> Iterator[Check]:
     model, count = Model(5, 0.2, 0.1), max(20, round(4000 * scale))
 
     def events(**changes: Any) -> np.ndarray:
-        result = simulate(model, 5, tally.BATCHES, **options | changes)
-        return np.asarray(result.batch_sums.values[..., 0, tally.EVENTS])
+        sums = simulate(model, 5, BATCHES, observables="events", **options | changes).batch_sums
+        return np.asarray(sums.values[..., 0, sums.attrs["channels"].split().index("events")])
 
     by_seed = np.array([events(seed=seed) for seed in range(count)])
     yield _correlation("replicas", by_seed)
     yield _correlation("seeds", by_seed.T)
-    yield _correlation(
-        "sweep points", events(sweep={"k": 0.2 + np.spacing(0.2) * np.arange(count)}).T
-    )
+    yield _correlation("sweep points", events(sweep=near(model, count)).T)
 
 
 def rare_events(scale: float, **options: Any) -> Iterator[Check]:
@@ -91,7 +121,7 @@ def clock(scale: float, **options: Any) -> Iterator[Check]:
     yield what, abs(drift) * math.sqrt(end * replicas), NORMAL_LIMIT
 
 
-PARTS = {part.__name__: part for part in (bias, independence, rare_events, clock)}
+PARTS = {part.__name__: part for part in (bias, honesty, independence, rare_events, clock)}
 
 
 def main() -> int:
@@ -99,7 +129,7 @@ def main() -> int:
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--scale", type=float, default=1, help="of the work; 1 takes about an hour")
     args, failures = parser.parse_args(), 0
-    print("| Check | Standard errors | Limit | |\n|---|---|---|---|")
+    print("| Check | Score | Limit | |\n|---|---|---|---|")
     for name in args.only:
         for what, score, limit in PARTS[name](args.scale, seed=1, backend=args.backend):
             passed = score <= limit

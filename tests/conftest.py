@@ -11,11 +11,11 @@ from support import need
 
 from gpukmc._cli import main
 from gpukmc._engines import backends
+from gpukmc._engines.cpu.engine import CpuEngine
 
 matplotlib.use("agg")
-os.environ.setdefault(
-    "OPENBLAS_NUM_THREADS", "1"
-)  # child processes share the cores with other tests
+# Child processes share the cores with other tests.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 hypothesis.settings.register_profile(
     "seeded",
@@ -86,3 +86,21 @@ def cli(capsys, monkeypatch, tmp_path):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def store(tmp_path):
+    return tmp_path / "un dossier été" / "run.zarr"
+
+
+@pytest.fixture
+def replicas_run(monkeypatch):
+    """A list that gains the size of every job that the CPU engine is given."""
+    sizes, real = [], CpuEngine.run
+
+    def counting(self, jobs, cancel):
+        sizes.extend(job.stop - job.start for job in jobs)
+        return real(self, jobs, cancel)
+
+    monkeypatch.setattr(CpuEngine, "run", counting)
+    return sizes

@@ -10,10 +10,6 @@ from scipy import stats
 FALSE_ALARM = 1e-3  # that a correct engine fails one whole comparison
 DEGREES_OF_FREEDOM = 31  # errors come from 32 batches
 
-# A value that few replicas contribute to is not normal, and its error may even be 0. Means of
-# counts are therefore forgiven this many single adatoms.
-FORGIVEN_COUNTS = 10
-
 
 def threshold(comparisons: int, false_alarm: float = FALSE_ALARM) -> float:
     """In standard errors, by Bonferroni's inequality, which holds under any correlation."""
@@ -22,15 +18,12 @@ def threshold(comparisons: int, false_alarm: float = FALSE_ALARM) -> float:
 
 def deviations(result: xr.Dataset, exact: Mapping[Any, Any]) -> tuple[dict[str, float], float]:
     """Each variable's largest deviation in standard errors, and the threshold for them all."""
-    count = FORGIVEN_COUNTS / int(result["replicas_done"])
     worst, comparisons = {}, 0
     for name in (name for name in exact if f"{name}_se" in result):
         expected, error = np.asarray(exact[name]), result[f"{name}_se"].values
         if np.isnan(expected).all() and result[name].isnull().all():  # supersaturation at k = 0
             continue
         slack = 1e-8 * np.abs(expected).max()  # the accuracy of the exact values
-        if "density" in name or name in ("adatom_distribution", "pile_up"):
-            slack += count / (result.attrs["a"] if "density" in name else 1)
         excess = np.maximum(np.abs(result[name].values - expected) - slack, 0)
         worst[name] = float(np.max(excess / np.maximum(error, 1e-100)))
         comparisons += expected.size

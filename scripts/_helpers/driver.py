@@ -3,6 +3,8 @@
 import argparse
 import sys
 from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import gpukmc
 
@@ -11,6 +13,18 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
     result.add_argument("--backend", choices=["auto", "cpu", "cuda"], default="auto")
     return result
+
+
+def figure_parser(description: str | None, name: str) -> argparse.ArgumentParser:
+    result = parser(description)
+    result.add_argument("-o", "--output", type=Path, default=Path("results", name))
+    return result
+
+
+def save(figure: Any, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=110)
+    print(f"wrote {path}")
 
 
 def run(main: Callable[[], int | None]) -> None:

@@ -21,6 +21,7 @@ CUPY_OPTIONS = ("-ftz=true",)  # CuPy appends this to every compilation
 INSTRUCTION = re.compile(r"/\*[0-9a-f]{4,}\*/\s+(?P<text>.*?)\s*;")
 LABEL = re.compile(r"^(\S+):$")
 GUARD = re.compile(r"^@!?U?P\w+\s+")
+FAR_BRANCH = re.compile(r"CALL\.REL\.NOINC (?=`\(\.L_)")  # how a long loop is left
 FP64 = re.compile(r"^(DADD|DMUL|DFMA|DSETP|DMNMX)|^\S*F64")
 MEMORY = re.compile(r"^(LDG|STG|LD\.|ST\.|ATOM|RED|CALL)")
 SOURCE_LINE = re.compile(r'//## File "[^"]*", line (\d+)')
@@ -81,7 +82,7 @@ def control_flow(sass: str) -> tuple[list[str], list[set[int]]]:
         if label := LABEL.match(line):
             labels[label[1]] = len(lines)
         elif instruction := INSTRUCTION.search(line):
-            lines.append(instruction["text"])
+            lines.append(FAR_BRANCH.sub("BRA ", instruction["text"]))
     successors = []
     for i, line in enumerate(lines):
         bare, after = GUARD.sub("", line), {i + 1} if i + 1 < len(lines) else set()

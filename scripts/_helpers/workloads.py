@@ -5,7 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpukmc import Model
+from gpukmc import Model, simulate
+
+
+def near(model: Model, count: int) -> dict[str, np.ndarray]:
+    """A sweep of points that differ in the last bits alone. Their streams are independent."""
+    return {"k": model.k + np.spacing(model.k) * np.arange(count)}
 
 
 class Workload(NamedTuple):
@@ -50,6 +55,19 @@ class Window(NamedTuple):
     start: float
     end: float
     replicas: int
+
+    def variances(self, **options: Any) -> dict[str, float]:
+        """What one replica gives to the window's mean, from the errors of ten runs."""
+        times, sweep, replicas = [self.start, self.end], near(self.model, 10), self.replicas // 10
+        result = simulate(
+            self.model, times, replicas, sweep=sweep, sampling="interval", **options
+        ).isel(time=-1)
+        errors = {
+            "flux_plus": result["flux_plus_se"],
+            "first": result["density_se"].sel(site=1),
+            "middle": result["density_se"].sel(site=self.model.N // 2),
+        }
+        return {name: float((error**2).mean()) * replicas for name, error in errors.items()}
 
 
 WINDOWS = {

@@ -174,3 +174,43 @@ def test_step_and_sweep_plots(ax):
     for name in ("step_position", "step_variance"):
         drawn = getattr(plots, name)(sweep.sel(k=0.2, F=0.1)).containers[0][0]
         np.testing.assert_array_equal(drawn.get_ydata(), sweep[name].sel(k=0.2, F=0.1))
+
+
+@pytest.mark.filterwarnings("ignore::gpukmc.SteadyStateWarning")
+def test_intervals_count_by_their_length():
+    result = run(times=[1, 30, 31, 40, 90], sampling="interval", replicas=5000)
+    whole = run(times=[30, 90], sampling="interval", replicas=5000).isel(time=1)
+    average = time_average(result, start=30)
+    np.testing.assert_allclose(average.adatoms, np.average(result.adatoms[2:], weights=[1, 9, 50]))
+    np.testing.assert_allclose(average.pile_up, whole.pile_up, rtol=1e-4)
+    np.testing.assert_allclose(average.pile_up_se, whole.pile_up_se, rtol=0.05)
+    assert time_average(result, start=30.5).attrs["window"] == [31, 90]
+    with pytest.raises(ValueError, match="no whole interval"):
+        time_average(result, start=50)
+
+
+def test_a_fit_without_a_range_of_supersaturation_warns():
+    with pytest.warns(AccuracyWarning, match="range"):
+        fit_kinetic_law(run(Model(9, 0.15), np.arange(1, 12), initial="equilibrium"))
+
+
+@pytest.mark.parametrize("sampling", ["instant", "interval"])
+def test_points_with_their_own_times(ax, sampling):
+    def terrace(temperature):
+        return Model.from_arrhenius(5, temperature=temperature, E_hop=0.5, E_bond=0.1, F=1e5)
+
+    def times(model):
+        return np.array([0.2, 0.5, 1, 40, 50, 60]) / model.D
+
+    result = run(terrace, times, sweep={"temperature": [450, 400]}, sampling=sampling)
+    alone = run(terrace(400), times(terrace(400)), sampling=sampling)
+    for start in (lambda model: 40 / model.D, 40 / result.D):
+        average = time_average(result, start).sel(temperature=400)
+        assert average.flux_plus_se == time_average(alone, 40 / terrace(400).D).flux_plus_se
+    np.testing.assert_array_equal(fit_kinetic_law(result).kappa[1], fit_kinetic_law(alone).kappa)
+    line = plots.sweep_line(result, "adatoms", arrhenius=True, ax=ax).containers[0][0]
+    np.testing.assert_allclose(line.get_xydata().T, [[2.5, 1000 / 450], result.adatoms[::-1, -1]])
+    assert ax.get_yscale() == "log"
+    for plot in (plots.density, plots.flux, plots.step_position):
+        ours, theirs = (plot(r).containers[0][0] for r in (result.sel(temperature=400), alone))
+        np.testing.assert_array_equal(ours.get_xydata(), theirs.get_xydata())

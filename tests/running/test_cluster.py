@@ -1,12 +1,18 @@
 """A real Dask cluster of two processes on loopback."""
 
+import contextlib
 import os
 import signal
+import threading
 
 import pytest
+from _helpers.card import IN_PROCESS, Card
+from _helpers.workloads import WORKLOADS, near
 from support import assert_same
 
 from gpukmc import BackendError, Model, load, simulate
+from gpukmc._engines.contract import gpu_capacity
+from gpukmc._engines.cpu.engine import CpuEngine
 from gpukmc._running import cluster, planning
 
 distributed = pytest.importorskip("distributed")
@@ -55,3 +61,63 @@ def test_the_command_line_and_its_errors(client, cli, monkeypatch):
     client.close()
     with pytest.raises(ValueError, match="client is closed"):
         simulate(**STUDY, replicas=10, client=client)
+
+
+def test_functions_precision_and_every_option_through_a_cluster(client, tmp_path):
+    unsendable = threading.Lock()  # functions stay on the client
+    options = {
+        "model": lambda T, F: unsendable and Model(6, T / 10, F, T, drift=0.2, desorption=0.1),
+        "times": lambda model: unsendable and [1 / model.D, 9 / model.D],
+        "sweep": {"T": [1, 2, 3], "F": [i / 100 for i in range(30)]},
+        "replicas": 1e5,
+        "sampling": "interval",
+        "precision": {"adatoms": 0.015},
+        "observables": ["adatoms", "survival"],
+        "F_schedule": [(2, 0.5)],
+        "stop_at": 8,
+        "seed": 1,
+    }
+    expected = simulate(**options, backend="cpu")
+    assert len(set(expected.replicas_done.values.flat)) > 1
+    assert_same(simulate(**options, client=client, store=tmp_path / "a"), expected)
+
+
+def test_tasks_are_sized_for_each_worker_of_a_mixed_cluster(monkeypatch):
+    """Both workers run on the CPU, but one reports the lanes of a card."""
+    sizes = {"card": [], "cpu": []}
+
+    class Reporting(CpuEngine):
+        def __init__(self, name, capacity):
+            self.name, self.capacity = name, capacity
+
+        def run(self, jobs, cancel):
+            sizes[self.name].append(sum(job.stop - job.start for job in jobs))
+            return super().run(jobs, cancel)
+
+    engines = [Reporting("cpu", CpuEngine.capacity), Reporting("card", gpu_capacity(20_000, 10**9))]
+    monkeypatch.setattr(cluster, "_engine", lambda *_: engines[distributed.get_worker().name])
+    monkeypatch.setattr(planning, "TASK_SECONDS", 0.01)
+    options = STUDY | {"replicas": 2000, "sweep": {"F": [i / 1e3 for i in range(200)]}}
+    options |= {"observables": "adatoms"}
+    with distributed.Client(n_workers=2, threads_per_worker=1, **IN_PROCESS) as client:
+        result = simulate(**options | {"backend": "auto"}, client=client)
+    assert_same(result, simulate(**options))
+    assert max(sizes["card"]) >= 20_000 > max(sizes["cpu"], default=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("through_dask", [False, True])
+@pytest.mark.parametrize(("points", "replicas"), [(1, 1e7), (1000, 1e4)])
+def test_a_modelled_card_is_kept_full(points, replicas, through_dask):
+    """The card has its own clock, so nothing here depends on this machine's speed."""
+    workload = WORKLOADS["dilute"]._replace(samples=2)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context((card := Card(workload)).installed())
+        client = (
+            stack.enter_context(distributed.Client(n_workers=1, **IN_PROCESS))
+            if through_dask
+            else None
+        )
+        sweep = near(workload.model, points)
+        result = simulate(workload.model, workload.times, replicas, sweep=sweep, client=client)
+    assert (result.replicas_done == replicas).all() and 0.8 <= card.busy_share < 1

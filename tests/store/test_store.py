@@ -1,80 +1,120 @@
-"""Stores: open data, resuming, extending, and surviving kills, damage and a full disk."""
+"""Stores: open data, resuming, extending, and refusing what is not theirs."""
 
-import errno
 import json
-import pathlib
-import random
+import pickle
 import shutil
-import signal
-import time
 import zipfile
 
 import numpy as np
 import pytest
 import xarray as xr
-from support import TESTS, assert_same, contents, python, start_python
+from stores import SWEEP, plain, run
+from support import TESTS, assert_same, contents
 
-from gpukmc import Fixed, Geometric, Model, StoreError, load, simulate
-from gpukmc._engines.cpu.engine import CpuEngine
-from gpukmc._measures.observables import OBSERVABLES
-from gpukmc._running import loop, planning
-from gpukmc._store import chunks, layout
+from gpukmc import Fixed, Geometric, Model, StoreError, load
+from gpukmc._running import simulate
+from gpukmc._store import layout, snapshot
 
-STUDY = {"model": Model(6, 0.2, 0.1), "times": [1, 4], "replicas": 500, "seed": 3, "backend": "cpu"}
-SWEEP = {"N": [6, 4], "k": [0.2, 0.1, 0]}
-
-
-def run(**options):
-    return simulate(**STUDY | options)
-
-
-@pytest.fixture
-def store(tmp_path):
-    return tmp_path / "un dossier été" / "run.zarr"
-
-
-@pytest.fixture
-def replicas_run(monkeypatch):
-    """A list that gains the size of every job that the CPU engine is given."""
-    sizes, real = [], CpuEngine.run
-
-    def counting(self, jobs, cancel):
-        sizes.extend(job.stop - job.start for job in jobs)
-        return real(self, jobs, cancel)
-
-    monkeypatch.setattr(CpuEngine, "run", counting)
-    return sizes
+EVERYTHING = {
+    "model": lambda T: Model(6, T / 10, 0.3, T, desorption=0.1, drift=0.2, permeability=T - 1),
+    "times": lambda model: np.array([1, 4]) / model.D,
+    "sweep": {"T": [1, 2, 3]},
+    "sampling": "interval",
+    "precision": {"adatoms": 0.5},
+    "F_schedule": [(0.5, 0), (1, 2)],
+    "stop_at": 5,
+    "seed": 2**100,
+}
 
 
 @pytest.mark.parametrize(
-    "sweep", [None, SWEEP, {"F": np.linspace(0, 1, 3), "k": np.arange(35) / 40}]
+    "options",
+    [
+        {},
+        {"sweep": SWEEP},
+        {"sweep": {"F": np.linspace(0, 1, 3), "k": np.arange(35) / 40}},
+        {"sweep": {"k": np.arange(301) / 400}, "observables": "adatoms", "replicas": 40},
+        {"model": [Model(4, 0.1), Model(7, 0.2)]},
+        EVERYTHING,
+    ],
+    ids=["point", "N", "grid", "two blocks", "list", "everything"],
 )
-def test_memory_load_and_plain_xarray_agree(store, sweep):
-    expected = run(sweep=sweep)
-    xr.testing.assert_identical(run(sweep=sweep, store=store), expected)
+def test_memory_load_and_plain_xarray_agree(store, options):
+    expected = run(**options)
+    xr.testing.assert_identical(run(**options, store=store), expected)
     xr.testing.assert_identical(load(store), expected)
-    xr.testing.assert_identical(xr.open_zarr(store, consolidated=False, chunks=None), expected)
+    xr.testing.assert_identical(plain(store), expected)
 
 
 def test_everything_is_labelled(store):
     run(store=store, initial=Geometric(0.5))
     opened = xr.open_zarr(store, consolidated=False)
-    assert {f"{name}{end}" for name in OBSERVABLES for end in ("", "_se")} < set(opened)
+    assert {"density", "density_se", "flux_plus", "flux_plus_se"} < set(opened)
     assert all(v.attrs["units"] and v.attrs["long_name"] for v in opened.variables.values())
     wanted = {"N": 6, "k": 0.2, "seed": 3, "backend": "cpu", "initial": '{"geometric": 0.5}'}
-    assert (wanted | {"format_version": 1, "stream_version": 1}).items() < opened.attrs.items()
+    assert (wanted | {"format_version": 2, "stream_version": 1}).items() < opened.attrs.items()
 
 
 def test_load_is_lazy_and_indexes_like_memory(store, monkeypatch):
     monkeypatch.setattr(layout, "BLOCK_POINTS", 2)
+    monkeypatch.setattr(snapshot, "PINNED_BYTES", 0)
     expected = run(sweep=SWEEP, store=store)
     for selection in ({"k": [2, 0], "site": 1}, {"N": 1, "k": slice(None, None, -1)}, {"k": []}):
         assert_same(load(store).isel(selection), expected.isel(selection))
     opened = load(store)
-    (store / "density/c.1.0.0.0").unlink()
+    for chunk in store.glob("*/c.1.*"):
+        chunk.unlink()
     assert_same(opened.density[0], expected.density[0])
-    with pytest.raises(StoreError, match=r"c\.1\.0\.0\.0 is missing"):
+    with pytest.raises(StoreError, match="load it again"):
         opened.density.load()
+
+
+def assigned(result):
+    result["density"][0, 0] = 7
+    result["adatoms"].values[0] = 5
+    result["flux_plus"] *= 2
+    return result
+
+
+USES = {
+    "assign": assigned,
+    "pickle": lambda r: pickle.loads(pickle.dumps(r)),
+    "deep copy": lambda r: r.copy(deep=True),
+    "dask": lambda r: r.chunk({"k": 1}).compute(),
+    "pointwise": lambda r: r.isel(
+        k=xr.DataArray([0, 2], dims="p"), N=xr.DataArray([1, 0], dims="p")
+    ),
+    "transpose": lambda r: r.transpose(..., "k").isel(k=[2, 2, 0]),
+    "stack": lambda r: r.stack(p=["N", "k"]).isel(p=3),
+    "interp": lambda r: r[["adatoms"]].interp(time=2),
+    "groupby": lambda r: r[["adatoms"]].groupby("k").mean(...),
+    "frame": lambda r: r[["adatoms"]].to_dataframe(["N", "k", "time"]).to_xarray(),
+    "closed": lambda r: r.__enter__().close() or r,
+}
+
+
+@pytest.mark.parametrize("use", USES)
+def test_load_does_what_open_zarr_does(store, use):
+    run(sweep=SWEEP, store=store)
+    before = contents(store)
+    assert_same(USES[use](load(store)), USES[use](plain(store)))
+    assert contents(store) == before and repr(load(store))
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_a_result_never_shows_the_run_that_replaced_its_store(store, monkeypatch, large):
+    if large:
+        monkeypatch.setattr(snapshot, "PINNED_BYTES", 0)
+        monkeypatch.setattr(simulate, "EAGER_BYTES", 0)
+    results = [run(store=store), load(store)]
+    shutil.rmtree(store)
+    run(store=store, seed=4)
+    for result in results:
+        if large:
+            with pytest.raises(StoreError, match="replaced or removed after it was opened"):
+                result.load()
+        else:
+            xr.testing.assert_identical(result, run())
 
 
 @pytest.mark.parametrize("sweep", [None, SWEEP])
@@ -90,97 +130,6 @@ def test_extending_equals_a_fresh_run_and_repeats_no_work(store, sweep, replicas
     assert_same(first, run(sweep=sweep, seed=first.attrs["seed"], replicas=7))
 
 
-def assert_consistent(store, **options):
-    """Each point shows exactly what a fresh run of its `replicas_done` would."""
-    opened = load(store).load()
-    for done in np.unique(opened.replicas_done).tolist():
-        here = opened.replicas_done == done
-        if done:
-            assert_same(opened.where(here), run(**options | {"replicas": done}).where(here))
-        else:
-            assert opened[list(OBSERVABLES)].where(here).count().to_dataarray().sum() == 0
-    return opened
-
-
-@pytest.mark.parametrize("earlier", [0, 40], ids=["new", "extending"])
-def test_a_kill_at_any_step_of_any_write_loses_nothing(store, monkeypatch, earlier):
-    """A copy of the folder just before each rename and each unlink is what a kill there leaves."""
-    options, copies = {"sweep": {"k": [0.2, 0.1]}}, []
-    if earlier:
-        run(store=store, **options, replicas=earlier)
-    with monkeypatch.context() as patch:
-        for step in (pathlib.Path.replace, pathlib.Path.unlink):
-
-            def copying(path, *args, real=step, **keywords):
-                copies.append(shutil.copytree(store, store.with_name(f"{len(copies)}.zarr")))
-                return real(path, *args, **keywords)
-
-            patch.setattr(pathlib.Path, step.__name__, copying)
-        expected = run(store=store, **options)
-    assert_same(expected, run(**options))
-    assert len(copies) > 40
-    for copy in copies:
-        if (copy / "zarr.json").exists():
-            assert (assert_consistent(copy, **options).replicas_done >= earlier).all()
-        assert_same(run(store=copy, **options), expected)
-    assert_same(xr.open_zarr(copies[-3], consolidated=False, chunks=None), expected)
-
-
-def test_real_kills_at_random_moments_with_a_reader_and_a_rival(store):
-    options = {"sweep": {"k": [0.2, 0.1, 0.3]}, "replicas": 1_500_000, "times": [1, 20]}
-    code = (
-        "from test_store import run, loop, planning\n"
-        "loop.SAVE_SECONDS, loop.SAVE_SHARE, planning.TASK_SECONDS = 0, 1, 0.005\n"
-        f"run(store={str(store)!r}, threads=2, **{options})"
-    )
-    expected, dice, done = run(**options), random.Random(1), 0
-
-    def progress():
-        return int(load(store).replicas_done.sum()) if layout.is_store(store) else 0
-
-    for _ in range(4):
-        with start_python(code) as writer:
-            try:
-                while writer.poll() is None and progress() == done:
-                    time.sleep(0.01)
-                time.sleep(dice.uniform(0, 0.05))
-                if not done:
-                    writer.send_signal(signal.SIGSTOP)  # it must still hold the lock
-                    before = contents(store)
-                    with pytest.raises(StoreError, match="another run is writing"):
-                        run(store=store, **options)
-                    assert contents(store).keys() == before.keys()
-                    plain = xr.open_zarr(store, consolidated=False, chunks=None)
-                    assert plain.density[-1].isnull().all()
-            finally:
-                writer.kill()
-        assert progress() >= done
-        done = progress()
-    assert_consistent(store, **options)
-    assert_same(run(store=store, **options), expected)
-
-
-def test_an_interrupt_saves_what_has_returned(store, monkeypatch, replicas_run):
-    monkeypatch.setattr(planning, "TASK_SECONDS", 1e-5)
-    monkeypatch.setattr(planning, "SECONDS_PER_BYTE", 0)
-    real = loop.Run._merge
-
-    def interrupting(self, piece, sums):
-        real(self, piece, sums)
-        if piece.job.stop > 100:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(loop.Run, "_merge", interrupting)
-        run(store=store, threads=1, replicas=5000)
-    done = assert_consistent(store).replicas_done
-    assert 100 < done < 5000
-    replicas_run.clear()
-    resumed = run(store=store, replicas=5000)
-    assert sum(replicas_run) == 5000 - done
-    assert_same(resumed, run(replicas=5000))
-
-
 @pytest.mark.parametrize(
     ("change", "named"),
     [
@@ -189,6 +138,10 @@ def test_an_interrupt_saves_what_has_returned(store, monkeypatch, replicas_run):
         ({"seed": 4}, "seed: 3 in the store"),
         ({"times": [1, 5]}, "times"),
         ({"initial": Fixed([1] * 5)}, "initial"),
+        ({"sampling": "interval"}, "sums of instants and sums over intervals cannot be added"),
+        ({"stop_at": 9}, "stop_at: None in the store"),
+        ({"F_schedule": [(1, 0)]}, "F_schedule: None in the store"),
+        ({"observables": ["adatoms"]}, "observables: the store has density"),
         ({"sweep": {"F": [0.1]}}, "sweep's keys"),
     ],
 )
@@ -230,92 +183,71 @@ def test_a_newer_version_is_named(store, name, loads):
         assert_same(load(store), expected)
 
 
-DAMAGE = {
-    "flipped": lambda path: path.write_bytes(
-        bytes(b ^ (i == 20) for i, b in enumerate(path.read_bytes()))
-    ),
-    "cut": lambda path: path.write_bytes(path.read_bytes()[:-9]),
-    "emptied": lambda path: path.write_bytes(b""),
-    "deleted": lambda path: path.unlink(),
-}
+def test_a_users_own_variable_stays_through_an_extension(store):
+    first = run(store=store, sweep=SWEEP, replicas=100)
+    mine = xr.Dataset({"mine": 2 * first.adatoms, "other": ("x", [1.5, 2])}, {"x": [3, 4]})
+    mine.to_zarr(store, mode="a", consolidated=False)
+    assert_same(load(store).mine, mine.mine)
+    extended = run(store=store, sweep=SWEEP)
+    for opened in (extended, load(store), plain(store)):
+        assert_same(opened[["mine", "other"]], mine)
+        assert_same(opened.drop_vars(["mine", "other", "x"]), run(sweep=SWEEP))
+        assert opened.attrs["seed"] == 3
 
 
-@pytest.mark.parametrize("damage", DAMAGE)
-@pytest.mark.parametrize("name", ["batch_sums/c.1.0.0.0", "density_se/c.0.0.0"])
-def test_a_damaged_chunk_is_named_and_then_recomputed(store, damage, name, replicas_run, cli):
-    options = {"store": store, "sweep": {"k": [0.2, 0.1]}}
-    expected = run(**options)
-    DAMAGE[damage](store / name)
-    with pytest.raises(StoreError, match=name):
-        load(store).load()
-    status, _, err = cli("info", store)
-    assert status == 2 and name in err
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_whole_result_written_back_with_additions_still_extends(store):
+    first = run(store=store, sweep=SWEEP, replicas=100)
+    first.assign(mine=2 * first.adatoms).assign_attrs(note="mine").to_zarr(store, mode="a")
+    assert_same(load(store).drop_vars("mine"), first)
+    extended = run(store=store, sweep=SWEEP)
+    for opened in (extended, plain(store)):
+        assert_same(opened.drop_vars("mine"), run(sweep=SWEEP))
+        assert opened.attrs["note"] == "mine"
+
+
+@pytest.mark.parametrize("top", ["", "run.zarr", "un dossier été/run.zarr"])
+def test_a_zipped_store_loads_and_is_reused(store, tmp_path, top, replicas_run, cli):
+    expected = run(store=store, sweep=SWEEP)
+    base = str(store).removesuffix(top)
+    archive = shutil.make_archive(tmp_path / "a.zarr", "zip", base, top or ".")
     replicas_run.clear()
-    assert_same(run(**options), expected)
-    assert sum(replicas_run) == (500 if name.startswith("batch") else 0)
+    xr.testing.assert_identical(pickle.loads(pickle.dumps(load(archive))), expected)
+    assert_same(run(reuse=archive, sweep=SWEEP), expected)
+    assert_same(run(store=archive, sweep=SWEEP), expected)
+    assert not replicas_run and cli("info", archive)[0] == 0
+    with pytest.raises(StoreError, match="archive, which cannot be written"):
+        run(store=archive, sweep=SWEEP, replicas=600)
+    (cut := tmp_path / "cut.zip").write_bytes((tmp_path / "a.zarr.zip").read_bytes()[:5000])
+    with pytest.raises(StoreError, match="copy it again"):
+        load(cut)
 
 
-@pytest.mark.parametrize("damage", DAMAGE)
-@pytest.mark.parametrize("name", ["replicas_done/c", "time/c.0", "density/zarr.json"])
-def test_damaged_bookkeeping_is_rebuilt_without_new_work(store, damage, name, replicas_run):
-    expected = run(store=store)
-    DAMAGE[damage](store / name)
-    replicas_run.clear()
-    assert_same(run(store=store), expected)
-    assert_same(xr.open_zarr(store, consolidated=False, chunks=None), expected)
-    assert not replicas_run
+FORMAT_1 = {"sweep": {"N": [6, 70], "k": [0.2, 0]}, "initial": Geometric(0.1)}
 
 
-def test_a_changed_digit_in_the_study_is_never_believed(store):
-    expected = run(store=store)
-    for name, old, new in [
-        ("zarr.json", '"seed": 3', '"seed": 2'),
-        (layout.DEFINITION, "4.0", "5.0"),
-    ]:
-        xr.testing.assert_identical(load(store), expected)
-        (store / name).write_text((store / name).read_text().replace(old, new))
-    with pytest.raises(StoreError, match=r"study\.json is damaged"):
-        load(store)
-
-
-def test_sums_restored_from_an_older_copy_are_noticed(store):
-    run(store=store, replicas=100)
-    older = (store / "batch_sums/c.0.0.0").read_bytes()
-    run(store=store, replicas=200)
-    (store / "batch_sums/c.0.0.0").write_bytes(older)
-    with pytest.raises(StoreError, match="disagrees"):
-        run(store=store)
-    assert_same(run(store=store), run())
-
-
-@pytest.mark.parametrize("writes", [0, 1, 20, 47, 49, 51, 56, 70])
-def test_a_full_disk_leaves_a_store_that_resumes(store, monkeypatch, writes):
-    real, left = chunks.write_atomically, iter(range(writes))
-
-    def filling(*arguments):
-        if next(left, None) is None:
-            raise OSError(errno.ENOSPC, "No space left on device")
-        real(*arguments)
-
-    with monkeypatch.context() as patch, pytest.raises(OSError, match=r"No space.*resume"):
-        patch.setattr(chunks, "write_atomically", filling)
-        run(store=store, sweep=SWEEP)
-    assert_same(run(store=store, sweep=SWEEP), run(sweep=SWEEP))
-
-
-def test_a_write_that_the_system_cuts_short_loses_nothing(store):
-    run(store=store, replicas=10)
-    out, _ = python(
-        "import resource, test_store\nresource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))\n"
-        f"try: test_store.run(store={str(store)!r})\nexcept OSError as error: print(error)"
-    )
-    assert "batch_sums/c.0.0.0" in out
-    assert assert_consistent(store).replicas_done == 10
-    assert_same(run(store=store), run())
-
-
-def test_a_store_of_format_version_1_opens_and_extends(tmp_path):
+def test_a_store_of_format_version_1_opens_resumes_and_extends(tmp_path, replicas_run):
     zipfile.ZipFile(TESTS / "data/format-1.zarr.zip").extractall(tmp_path)
-    options = {"sweep": {"N": [6, 70], "k": [0.2, 0]}, "initial": Geometric(0.1)}
-    assert_same(load(tmp_path), run(**options, replicas=50))
-    assert_same(run(**options, store=tmp_path), run(**options))
+    before, stored = contents(tmp_path), plain(tmp_path).load()
+    assert_same(run(**FORMAT_1, store=tmp_path, replicas=50), load(tmp_path))
+    assert contents(tmp_path) == before and not replicas_run
+    opened, fresh = load(tmp_path), run(**FORMAT_1, replicas=50)
+    assert_same(opened, fresh)
+    means = [name for name in stored if not name.endswith("_se")]
+    xr.testing.assert_allclose(opened[means], stored[means], rtol=1e-12, atol=1e-14)
+
+    (tmp_path / "batch_sums/c.1.0.0.0.0").unlink()
+    with pytest.raises(StoreError, match=r"c\.1\.0\.0\.0\.0 is missing"):
+        load(tmp_path)
+    assert_same(run(**FORMAT_1, store=tmp_path), run(**FORMAT_1))
+    assert_same(plain(tmp_path), run(**FORMAT_1))
+    assert load(tmp_path).attrs["format_version"] == 1
+
+
+def test_a_store_of_format_version_1_takes_a_precision_and_is_reused(tmp_path):
+    options = FORMAT_1 | {"replicas": 1e4, "precision": {"adatoms": 0.03}}
+    expected, archive = run(**options), TESTS / "data/format-1.zarr.zip"
+    assert_same(run(**options, reuse=archive), expected)
+    zipfile.ZipFile(archive).extractall(tmp_path)
+    assert_same(run(**options, store=tmp_path), expected)
+    assert_same(plain(tmp_path), expected)

@@ -1,0 +1,123 @@
+"""How often errors miss the exact value, over many independent runs of one case."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from gpukmc import AccuracyWarning, Model, SteadyStateWarning, analysis, simulate, theory
+
+from .agreement import FALSE_ALARM
+from .workloads import near
+
+ERRORS, MISS_SHARE = 3, 0.03  # at most this share of runs may miss by so many errors
+SCATTER_TOLERANCE = 0.1
+
+
+class Case(NamedTuple):
+    model: Model
+    times: list[float]
+    replicas: int
+    exact: Callable[..., xr.Dataset]  # given the model, the times and the options
+    options: dict[str, Any] = {}  # noqa: RUF012
+    settled: float = 0  # the exact values hold from then on
+
+
+def _equilibrium(model: Model, times: list[float], **_: Any) -> xr.Dataset:
+    return theory.equilibrium(model).expand_dims(time=times)
+
+
+def _steady(model: Model, times: list[float], **_: Any) -> xr.Dataset:
+    # The lab frame settles only once the step has gone round the ring.
+    return theory.steady_state(model, 2).drop_dims("lab_site").expand_dims(time=times)
+
+
+def _transient(model: Model, times: list[float], **options: Any) -> xr.Dataset:
+    options.pop("precision", None)
+    return theory.master_equation(model, times, 16 if model.N < 6 else 4, **options)
+
+
+_BUSY = Model(4, 0.3, 0.3, 1, 0.7, 0.4)
+_EXTENDED = Model(4, 0.02, 0.05, desorption=0.02, drift=0.5, permeability=0.01)
+_STOPPING = {"F_schedule": [(2, 4), (3, 0)], "stop_at": 3}
+CASES = {
+    "rare piles": Case(
+        Model(50, 0.0025), [5, 10, 20], 20_000, _equilibrium, {"initial": "equilibrium"}
+    ),
+    "a real terrace": Case(Model(200, 1e-5, 1e-6), [5e4, 7e4, 1e5], 2000, _steady, settled=5e4),
+    "first arrivals": Case(Model(10, 0.001, 0.002), [0.01, 0.3, 3, 30], 1000, _transient),
+    "few replicas": Case(_BUSY, [0.1, 1, 5], 20, _transient),
+    "rare escapes": Case(_EXTENDED, [0.5, 2.5, 6], 300, _transient, _STOPPING),
+    "well sampled": Case(_BUSY, [1, 2, 5], 10_000, _transient),
+    "stopped early": Case(_BUSY, [1, 2, 5], 10**6, _transient, {"precision": {"flux_plus": 0.15}}),
+}
+
+
+class Trials(NamedTuple):
+    """Over (run, value) for each variable. Its means over the window follow its samples."""
+
+    gaps: dict[str, np.ndarray]  # from the exact value
+    errors: dict[str, np.ndarray]
+
+
+def trials(case: Case, sampling: str, runs: int, **machine: Any) -> Trials:
+    options = {**case.options, "sampling": sampling}
+    sweep = near(case.model, runs)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SteadyStateWarning)
+        warnings.simplefilter("ignore", AccuracyWarning)
+        result = simulate(case.model, case.times, case.replicas, sweep=sweep, **options, **machine)
+        average = analysis.time_average(result, start=case.settled)
+    exact = case.exact(case.model, case.times, **options)
+
+    times, begins = np.array(case.times), np.append(0, case.times[:-1])
+    inside = (begins if sampling == "interval" else times) >= case.settled
+    weights = (times - begins if sampling == "interval" else np.ones(len(times)))[inside]
+    found = Trials({}, {})
+    for name in (str(name) for name in exact if f"{name}_se" in result):
+        truth = exact[name].values[inside]
+        truth = np.append(truth, np.average(truth, axis=0, weights=weights))
+        means, found.errors[name] = (
+            np.hstack(
+                [
+                    part.reshape(runs, -1)
+                    for part in (result[key].values[:, inside], average[key].values)
+                ]
+            )
+            for key in (name, f"{name}_se")
+        )
+        # The exact values have about eight digits.
+        found.gaps[name] = np.where(
+            np.abs(means - truth) > 1e-8 * np.abs(truth).max(), means - truth, 0
+        )
+    return found
+
+
+def worst_misses(found: Trials) -> tuple[str, float, float]:
+    """The variable with the value that misses most, its share of runs, and the limit for that."""
+    shares = {
+        name: (~(np.abs(gaps) <= ERRORS * found.errors[name])).mean(axis=0)
+        for name, gaps in found.gaps.items()
+    }
+    worst = max(shares, key=lambda name: shares[name].max())
+    runs, values = len(found.gaps[worst]), sum(map(len, shares.values()))
+    limit = stats.binom.isf(FALSE_ALARM / values, runs, MISS_SHARE) / runs
+    return worst, float(shares[worst].max()), float(limit)
+
+
+def worst_scatter(found: Trials) -> tuple[str, float, float]:
+    """Likewise for how far a scalar's error is from its scatter. For a well-sampled case."""
+    scalars = min(gaps.shape[1] for gaps in found.gaps.values())
+    off = {
+        name: np.abs(np.sqrt((found.errors[name] ** 2).mean(axis=0) / (gaps**2).mean(axis=0)) - 1)
+        for name, gaps in found.gaps.items()
+        if gaps.shape[1] == scalars
+    }
+    worst = max(off, key=lambda name: off[name].max())
+    noise = stats.norm.isf(FALSE_ALARM / (2 * scalars * len(off))) / np.sqrt(
+        2 * len(found.gaps[worst])
+    )
+    return worst, float(off[worst].max()), SCATTER_TOLERANCE + float(noise)
