@@ -49,10 +49,7 @@ struct Terrace {
 
     // Any place indexes the list safely; only hops use what is there.
     __device__ int find_occupied(const Helper&, Scratch scratch, int rank) const {
-        if (home != REGISTERS) {  // part: event, hopper in memory
-            return scratch.listed(rank);
-        }
-        return entry(rank) & CELL;
+        return home != REGISTERS ? scratch.listed(rank) : entry(rank) & CELL;
     }
 
     __device__ void transfer(Scratch scratch, Move move, int rank) {

@@ -57,8 +57,7 @@ def draw(found: xr.Dataset, path: Path) -> None:
     ax.axis(limits)
     ax.set_ylabel(r"$\epsilon$")
     figure.legend(loc="outside lower center", ncols=3, fontsize="small")
-    figure.savefig(path, dpi=110)
-    print(f"wrote {path}")
+    driver.save(figure, path)
 
 
 def main() -> None:

@@ -7,8 +7,9 @@ from matplotlib.figure import Figure
 
 import gpukmc
 
-EPSILONS = [0.04, 0.05, 0.06, 0.07, 0.08, 0.1, 0.12, 0.15]
-FILLED = 2000  # by then the terrace has reached its metastable state
+EPSILONS = [0.04, 0.05, 0.06, 0.07, 0.08, 0.1, 0.12]
+ESCAPED = 100  # adatoms; step flow holds a few dozen
+FILLED = 4000  # by then the terrace has filled, and an early pile has had time to grow
 
 
 def main() -> None:
@@ -19,11 +20,11 @@ def main() -> None:
     left, right = figure.subplots(1, 2)
     result = gpukmc.simulate(
         gpukmc.Model(N=50, k=0.0025),
-        np.linspace(FILLED, 3e4, 57),
+        np.linspace(FILLED, 3e4, 53),
         max(100, round(4000 * args.scale)),
         seed=1,
         sweep={"F": EPSILONS},
-        stop_at=200,
+        stop_at=ESCAPED,
         observables=["survival"],
         backend=args.backend,
     )
@@ -33,8 +34,8 @@ def main() -> None:
     for F in EPSILONS:
         survival = result["survival"].sel(F=F)
         left.semilogy(result["time"], survival.where(survival > 0), label=f"{F:g}")
-    left.set(xlabel="D t", ylabel="share of replicas below 200 adatoms")
-    left.legend(title=r"$\epsilon$", fontsize="small", ncols=2, loc="lower right")
+    left.set(xlabel="D t", ylabel=f"share of replicas below {ESCAPED} adatoms")
+    left.legend(title=r"$\epsilon$", fontsize="small", ncols=2, loc="lower left")
     measured, bounds = (found.isel(F=found["lower_bound"].values == is_) for is_ in (False, True))
     right.errorbar(measured["F"], measured["lifetime"], measured["lifetime_se"], fmt="o-", ms=4)
     if bounds.sizes["F"]:

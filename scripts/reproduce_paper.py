@@ -5,6 +5,7 @@ The paper gives no protocol for its flux plots. Ours is an empty start, with tim
 parameter. Runs resume, and --full extends the quick mode's stores.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -56,6 +57,7 @@ FLUXES = {
         Case(0.0025, 4e8, 1e6, 2e5),
     ],
 }
+NEAR_EQUILIBRIUM = 0.2  # in supersaturation
 FITTED = [FLUXES["flux_high_k"][-1], FLUXES["flux_high_F"][-1]]
 
 
@@ -91,12 +93,20 @@ def fit_table(results: dict[Case, xr.Dataset]) -> str:
     return "\n".join(lines) + "\n"
 
 
+def local_slope(result: xr.Dataset) -> str:
+    """Of the curve's end nearest to equilibrium, unlike kappa_1 of a fit to all of it."""
+    near = result.isel(time=(abs(result.supersaturation_plus) < NEAR_EQUILIBRIUM).values)
+    fit = fit_kinetic_law(near, "+", 2).sel(power=1) / D
+    return f"{float(fit.kappa):.3f} +- {float(fit.kappa_se):.3f}"
+
+
 def main() -> None:
     parser = driver.parser(__doc__)
     parser.add_argument("--full", action="store_true", help="the paper's ensemble sizes")
     parser.add_argument("--scale", type=float, default=1, help="multiply the ensemble sizes")
     parser.add_argument("-o", "--output", type=Path, default=Path("results/paper-figures"))
     args = parser.parse_args()
+    warnings.filterwarnings("ignore", "order = 2 is too low")  # the table says how far off it is
 
     def run(name: str, case: Case, times: Any) -> xr.Dataset:
         store = args.output / f"{name}_k{case.k:g}_F{case.F:.0f}.zarr"
@@ -122,6 +132,7 @@ def main() -> None:
         save_panels(args.output / f"{name}.png", cases, flux_panel(None))
     save_panels(args.output / "quadratic_fits.png", FITTED, flux_panel(2))
     table = fit_table(results)
+    table += f"\nThe local slope at k = {FITTED[0].k}: {local_slope(results[FITTED[0]])}\n"
     (args.output / "kappa.md").write_text(table)
     print(f"\n{table}")
 

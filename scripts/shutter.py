@@ -39,7 +39,8 @@ def main() -> None:
     gap.set(xlabel=axes[0].get_xlabel(), ylabel="adatoms: theory less KRSOS [%]")
     for ax in (*axes, gap):
         ax.axvspan(CLOSES, TIMES[-1], color="0.92", zorder=0, label="shutter closed")
-    axes[0].legend(fontsize="small")
+    axes[0].set_ylim(0, 6.5)
+    axes[0].legend(fontsize="small", loc="upper right")
     driver.save(figure, args.output)
 
 

@@ -27,7 +27,7 @@ result = gpukmc.simulate(
     observables=["flux_plus", "adatoms"],
     seed=1,
 )
-steady = result.isel(sample=-1)
+steady = result.isel(sample=-1).reset_coords(drop=True)
 print(steady[["flux_plus", "flux_plus_se", "adatoms", "replicas_done"]].to_dataframe())
 
 figure = Figure(figsize=(8, 2.8), layout="constrained")

@@ -13,8 +13,10 @@ from matplotlib import pyplot
 from support import ROOT
 
 import gpukmc
-from gpukmc._cli import parser
+from gpukmc._cli import parser, study
 from gpukmc._measures.observables import OBSERVABLES
+from gpukmc._study.definition import differences
+from gpukmc._study.study import make_study
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```(python|console|toml)\n(.*?)^```", re.M | re.S)
@@ -24,6 +26,7 @@ def text(name):
     return (ROOT / "docs" / name).read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
 )
@@ -53,6 +56,24 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
+def test_the_temperature_study_is_the_same_in_the_readme_its_script_and_its_file(monkeypatch):
+    class Called(Exception):
+        pass
+
+    def catch(*arguments, **options):
+        raise Called(make_study(*arguments, **options))
+
+    monkeypatch.setattr(gpukmc, "simulate", catch)
+    readme = re.search(r"```python\n(.*?)```", PAGES[0].read_text("utf-8"), re.S)[1]
+    given = study.arguments(parser.parse(["run", str(ROOT / "scripts/studies/temperature.toml")]), {})
+    expected = make_study(**{name: value for name, value in given.items() if name != "reuse"})
+    for code in (readme, (ROOT / "scripts/temperature.py").read_text()):
+        with pytest.raises(Called) as caught:
+            exec(code, {})
+        (found,) = caught.value.args
+        assert not differences(expected, found) and found.precision == expected.precision
+
+
 def test_the_reference_is_complete():
     for module in (gpukmc, gpukmc.theory, gpukmc.analysis, gpukmc.plots):
         for name in module.__all__:
@@ -63,6 +84,7 @@ def test_the_reference_is_complete():
             assert any(flag in text("cli.md") for flag in action.option_strings or [""])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "printed", "figures"),
     [
@@ -70,6 +92,10 @@ def test_the_reference_is_complete():
         ("cluster.py", "flux_plus_se", 0),
         ("reproduce_paper.py --scale 0.002", "kappa_2", 5),
         ("bcf_map.py --replicas 200", "bcf_map.png", 1),
+        ("shutter.py --scale 0.01", "BCF with crowding", 1),
+        ("lifetime.py --scale 0.01", "lower_bound", 1),
+        ("run_away.py", "run_away.png", 1),
+        ("temperature.py", "flux_plus_se", 1),
         ("verify.py --scale 0.0002", "pass", 0),
         ("benchmark.py --help", "--backend", 0),
     ],

@@ -13,7 +13,6 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-import filelock
 import psutil
 
 from .._errors import StoreError
@@ -125,6 +124,8 @@ def _marked(root: Path, marker: Path) -> Iterator[None]:
 @contextlib.contextmanager
 def locked(root: Path, lock: Path, marker: Path) -> Iterator[None]:
     """The system frees its lock when the process ends, so a killed run blocks nothing."""
+    import filelock  # slow, and a run without a store needs none
+
     lock.parent.mkdir(parents=True, exist_ok=True)
     _refuse_living_owner(root, marker)
     with contextlib.ExitStack() as held:

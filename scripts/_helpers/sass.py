@@ -106,7 +106,7 @@ def common_round(sass: str) -> list[str]:
         (i, j)
         for i, after in enumerate(successors)
         for j in after
-        if not MEMORY.match(GUARD.sub("", lines[j]))
+        if not MEMORY.match(lines[j])  # an access under a guard can be skipped
     ]
     graph = sparse.csr_array(([1] * len(edges), tuple(zip(*edges, strict=True))), (len(lines),) * 2)
     # FCHK marks a division, and every event divides once.

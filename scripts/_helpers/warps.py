@@ -12,6 +12,7 @@ import importlib
 import re
 import sys
 import threading
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
@@ -59,7 +60,15 @@ def part_sizes(variant: Variant, architecture: int = 80) -> list[float]:
     for chain in sass.origins(sass.disassemble(sass.compile_cubin(text, architecture)[0])):
         if inside := [i for i, line in enumerate(chain) if line in owners]:
             copies[owners[chain[inside[0]]]][chain[inside[0] + 1 :]] += 1
-    return [counts.total() / max(len(counts), 1) for counts in copies]
+
+    # The round is spelt out several times, and the line table does not always tell those apart.
+    rounds = {i for i, line in enumerate(text.splitlines(), 1) if "replica.play(" in line}
+
+    def count(callers: Collection[tuple[int, ...]]) -> int:
+        in_round = {chain[:-1] for chain in callers if rounds & set(chain[-1:])}
+        return len(in_round) * len(rounds) or len(callers) or 1
+
+    return [counts.total() / count(counts) for counts in copies]
 
 
 def _counting(text: str) -> str:

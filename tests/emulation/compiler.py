@@ -9,7 +9,7 @@ from pathlib import Path
 
 ORDERS = ("forward", "backward", "shuffled")
 PARTS = 48  # as in host.h
-SANITIZERS = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-g", "-O1")
+SANITIZERS = ("-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O0")
 
 _KERNEL = re.compile(r'extern "C" __global__ void (?:__launch_bounds__\(.*?\)\s*)?(\w+)\(([^)]*)\)')
 

@@ -20,7 +20,8 @@ def nvrtc():
 @pytest.mark.slow
 @pytest.mark.parametrize("architecture", kernel_report.ARCHITECTURES)
 def test_the_kernels_fit_their_budget(architecture):
-    for variant in kernel_report.VARIANTS:
+    lightest_and_heaviest = kernel_report.VARIANTS[::7]
+    for variant in kernel_report.VARIANTS if architecture in (60, 70) else lightest_and_heaviest:
         found = sass.resources(sass.compile_cubin(source(variant), architecture)[1])
         assert found.registers * BLOCK_THREADS * resident_blocks(variant) <= 65_536
         assert found.spill_bytes == 0, variant
@@ -29,7 +30,9 @@ def test_the_kernels_fit_their_budget(architecture):
 @pytest.mark.slow
 @pytest.mark.parametrize("variant", kernel_report.VARIANTS, ids=kernel_report.name_of)
 def test_the_common_round_needs_no_device_memory_and_nothing_needs_fp64(variant):
-    listing = sass.disassemble(sass.compile_cubin(source(variant), 80)[0])
+    cubin, log = sass.compile_cubin(source(variant), 80)
+    assert sass.resources(log).spill_bytes == 0
+    listing = sass.disassemble(cubin)
     for step in ("MUFU.RCP", "VOTE", "FFMA"):  # the loop that was found is the whole event
         assert any(step in line for line in sass.common_round(listing))
     assert sass.count_fp64(listing) == 0

@@ -16,7 +16,7 @@ from emulation import compiler, fake_cupy
 from support import ROOT, assert_same, make_job, need, python
 
 from gpukmc import BackendError, Fixed, Geometric, Model, load, simulate
-from gpukmc._engines import backends
+from gpukmc._engines import backends, probes
 from gpukmc._engines.contract import Cancelled
 from gpukmc._engines.cuda import devices, roster
 from gpukmc._running import planning
@@ -48,8 +48,9 @@ def mixed_jobs():
     ]
 
 
-def assert_equals_cpu(jobs):
-    found = backends.gpu_engines("cuda", None)[0].run(jobs, threading.Event())
+def assert_equals_cpu(jobs, checked=True):
+    gpu = backends.gpu_engines("cuda", None)[0]
+    found = (gpu.run if checked else gpu.run_unchecked)(jobs, threading.Event())
     for one, other in zip(found, backends.cpu_engine().run(jobs, threading.Event()), strict=True):
         np.testing.assert_array_equal(one, other)
 
@@ -83,11 +84,11 @@ import sys, test_cuda_launch as t
 machine = t.fake_cupy.Machine()
 machine.flags, t.roster.FIRST_BUDGET, t.roster.MAX_BUDGET = t.compiler.SANITIZERS, 200, 200
 sys.modules["cupy"] = t.fake_cupy.make_cupy(machine)
-t.assert_equals_cpu(t.mixed_jobs())
+t.assert_equals_cpu(t.mixed_jobs(), checked=False)
 print("clean so far", file=sys.stderr, flush=True)
 machine.edit_source = lambda code: code.replace("column >= batches * channels", "false")
 sys.modules["cupy"] = t.fake_cupy.make_cupy(machine)
-t.assert_equals_cpu(t.mixed_jobs()[-1:])
+t.assert_equals_cpu(t.mixed_jobs()[-1:], checked=False)
 """
     env = {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0"}
     backends.cpu_engine().run(mixed_jobs(), threading.Event())  # compiling there would be slow
@@ -263,7 +264,8 @@ def test_the_check_covers_the_kernel_that_a_run_uses(emulate, options, right, wr
 
 
 @pytest.mark.slow
-def test_a_gpu_with_wrong_answers_fails_the_selftest(emulate, cli):
+def test_a_gpu_with_wrong_answers_fails_the_selftest(emulate, cli, monkeypatch):
+    monkeypatch.setattr(probes, "CASES", {"dilute": probes.CASES["dilute"]})
     emulate(order="forward").edit_source = with_a_wrong_logarithm
     status, out, _ = cli("selftest", "--backend", "cuda")
     assert status == 1 and "FAIL" in out

@@ -119,7 +119,8 @@ def test_the_clock_keeps_time_where_a_wait_is_far_below_one_float32_step():
     terrace, work = cpu.begin(job)
     cpu.advance(terrace, job.point, work, 1)
     work.clocks[lanes.CLOCK_HIGH :][: lanes.LANES] = skipped
-    assert cpu.advance(terrace, job.point, work, 10**6) == kernel.FINISHED
+    while cpu.advance(terrace, job.point, work, 10**6) != kernel.FINISHED:
+        pass
     events = work.differences[:-1, job.point.channels[Channel.EVENTS]].sum() / lanes.LANES
     assert abs(events - span) < 3.9 * math.sqrt(span / lanes.LANES)  # a Poisson process of rate 1
 

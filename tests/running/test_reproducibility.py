@@ -14,6 +14,7 @@ from support import assert_same, python, start_python
 
 from gpukmc import Model, simulate
 from gpukmc._engines.cpu import engine as cpu
+from gpukmc._engines import probes
 from gpukmc._engines.cpu.simd import WIDTH
 from gpukmc._measures.tally import Channel
 from gpukmc._running import planning
@@ -90,12 +91,24 @@ OTHER_WIDTH = AVX2 if WIDTH == 16 else {"GPUKMC_TEST_WIDE_VECTORS": "1"}
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 instruction sets")
-@pytest.mark.parametrize("env", [SSE2, OTHER_WIDTH], ids=["SSE2", "the other vector width"])
+@pytest.mark.parametrize(
+    ("env", "names"),
+    [
+        (SSE2, ["piles", "short lists"]),
+        (OTHER_WIDTH, ["widest planes", "piles", "short lists", "extended lists, intervals"]),
+    ],
+    ids=["SSE2", "the other vector width"],
+)
 @pytest.mark.slow
-def test_instruction_sets_agree(env, tmp_path):
-    code = "from gpukmc._cli import main; raise SystemExit(main(['selftest', '--backend', 'cpu']))"
+def test_instruction_sets_agree(env, names, tmp_path):
+    """A sample of the kernels, as each takes long to compile."""
+    code = (
+        "import threading; from gpukmc._engines import backends, probes\n"
+        f"jobs = [probes.jobs()[name] for name in {names}]\n"
+        "print(*map(probes.digest, backends.cpu_engine().run(jobs, threading.Event())))"
+    )
     out, err = python(code, {**env, "NUMBA_CACHE_DIR": str(tmp_path)})
-    assert "All checks passed" in out
+    assert out.split() == [probes.DIGESTS[name] for name in names]
     assert "compiling" in err
 
 

@@ -11,6 +11,7 @@ import signal
 import stat
 import time
 
+import filelock
 import pytest
 from stores import SWEEP, assert_consistent, plain, run
 from support import assert_same, contents, python, start_python
@@ -140,7 +141,7 @@ def read_only(monkeypatch):
 
     def switch_on():
         monkeypatch.setattr(disk, "write_atomically", failing(errno.EROFS))
-        monkeypatch.setattr(disk.filelock, "FileLock", failing(errno.EROFS))
+        monkeypatch.setattr(filelock, "FileLock", failing(errno.EROFS))
 
     return switch_on
 
