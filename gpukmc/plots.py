@@ -196,12 +196,12 @@ def _scalar(result: xr.Dataset, name: str, dimensions: int) -> xr.Dataset:
 def _finish(ax: Axes, data: xr.Dataset) -> None:
     for axis in (ax.xaxis, ax.yaxis):
         low, high = axis.get_view_interval()
-        if axis.get_scale() == "log" and high < 3 * low:
+        if axis.get_scale() == "log" and high < 5 * low:
             axis.set_major_locator(ticker.MaxNLocator(5))
             axis.set_major_formatter("{x:g}")
             axis.set_minor_locator(ticker.NullLocator())
         elif axis.get_scale() == "log" and high < 100 * low:  # matplotlib's labels would overlap
-            axis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter(ticker.NullFormatter())
     if title := _when(data):

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measure speed and memory, and print Markdown tables. All parts take about 40 minutes."""
+"""Measure speed and memory, and print Markdown tables. All parts take about an hour."""
 
 import functools
 import importlib.util
@@ -164,11 +164,11 @@ class Benchmark:
         half, by_threads, by_processes = functools.partial(run, threads=1), [], []
         with fresh_processes(2) as pool:
             run(1)
-            list(pool.map(half, [1e4, 1e4]))
-            for _ in range(2 * ROUNDS + 1):
-                two, one = run(4e4, threads=2), run(4e4, threads=1)
+            list(pool.map(half, [1e3, 1e3]))
+            for _ in range(ROUNDS):
+                two, one = run(3e4, threads=2), run(3e4, threads=1)
                 by_threads.append(one / two)
-                by_processes.append(sum(one / 2 / part for part in pool.map(half, [2e4, 2e4])))
+                by_processes.append(sum(one / 2 / part for part in pool.map(half, [1.5e4, 1.5e4])))
         heading("Dense workload, over one thread", "Median (range)")
         row("two threads", spread(by_threads))
         row("two separate processes", spread(by_processes))
@@ -217,7 +217,7 @@ class Benchmark:
     def memory(self) -> None:
         self.run(SHORT_DENSE, 1)
         heading("Points", "Replicas at each", "Seconds", "Peak MB")
-        for points, replicas in ((0, 1e5), (0, 2e7), (1000, 1e3), (10_000, 1e3)):
+        for points, replicas in ((0, 1e5), (0, 1e7), (1000, 1e3), (10_000, 1e3)):
             seconds, megabytes = self._alone(replicas, points)
             row(f"{points or 1:,}", f"{replicas:,.0f}", f"{seconds:.1f}", f"{megabytes:.0f}")
 

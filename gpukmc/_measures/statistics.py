@@ -6,7 +6,7 @@ other times, points or observables that it is computed with.
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from .observables import OBSERVABLES, Means, lattice_axes, tally_for
 from .rarity import Grains, Window
 from .tally import COUNTED, TIMED, Channel, Tally
 
-SLAB_BYTES = 1_500_000  # sums converted at once; keeps the temporaries in cache
+SLAB_BYTES = 4_000_000  # sums converted at once; keeps the temporaries small
 
 # An error allows for this many episodes that no replica showed. For a Poisson count of any mean,
 # it then misses by three errors in at most 1.5% of runs.
@@ -112,6 +112,7 @@ class Batches:
     ) -> None:
         self._sums, self._tally, self._N = sums, tally, int(models.N[0])
         self.m, self.times, self._conditions = models[:, None], spans[..., 1], conditions
+        self._spans = spans
         self.lengths = intervals.lengths(spans, self.m.D) if tally.interval else None
         self.probes = None if self.lengths is None else intervals.probes(self.lengths, self._N)
         self._running = _Weights(self._read(Channel.RUNNING).astype(np.float64))
@@ -161,18 +162,28 @@ class Batches:
     def grains(self, window: Window) -> Grains:
         return Grains(self.m, self._conditions, window, self.started.max(axis=1, keepdims=True))
 
-    def summary(self, names: Sequence[str]) -> dict[str, np.ndarray]:
-        """Each observable and its error, over (point, time) and its own dimensions."""
+    def at_times(self, part: slice) -> "Batches":
+        models, spans = self.m[:, 0], self._spans[:, part]
+        return Batches(self._sums[:, :, part], self._tally, models, spans, self._conditions)
+
+    def summary(self, names: Sequence[str]) -> Iterator[tuple[str, slice, np.ndarray]]:
+        """Each observable and its error, over the points, a few times, and its own dimensions."""
         if self.lengths is None or self.probes is None:
             window = Window.of_instants(self.times)
         else:
             window = Window.of_intervals(self.times, self.lengths, 1 / self.probes)
-        grains, values = self.grains(window), {}
+        rarity, grains = self.grains(window), {}
         for name in names:
-            estimate, grain = self.estimate(name), OBSERVABLES[name].grain(grains, self.lengths)
-            values[name] = estimate.mean
-            values[f"{name}_se"] = estimate.error(grain / along(self.replicas(name), estimate.mean))
-        return values
+            grain = OBSERVABLES[name].grain(rarity, self.lengths)
+            grains[name] = grain / along(self.replicas(name), grain)
+
+        samples, step = self.times.shape[1], max(1, SLAB_BYTES // self._sums[:, :, 0].nbytes)
+        for part in (slice(at, at + step) for at in range(0, samples, step)):
+            slab = self if step >= samples else self.at_times(part)
+            for name in names:
+                estimate = slab.estimate(name)
+                yield name, part, estimate.mean
+                yield f"{name}_se", part, estimate.error(grains[name][:, part])
 
 
 def blank(names: Sequence[str], leading: tuple[int, ...], N: int) -> dict[str, np.ndarray]:
@@ -198,15 +209,12 @@ def summarise(
     found, tally = blank(names, (len(sums), samples), longest), recipe.tally
     for N in np.unique(models.N).tolist():
         alike, width = np.flatnonzero(models.N == N), tally.width(N)
-        times_at_once = max(1, SLAB_BYTES // tally.size(N, 1))
-        points_at_once = max(1, times_at_once // samples)
-        for first in range(0, len(alike), points_at_once):
-            rows = alike[first : first + points_at_once]
-            for begin in range(0, samples, times_at_once):
-                part = slice(begin, begin + times_at_once)
-                slab = np.stack([sums[row][:, part, :width] for row in rows], axis=1)
-                batches = Batches(slab, tally, models[rows], spans[rows, part], recipe.conditions)
-                for name, values in batches.summary(names).items():
-                    place: Any = (rows, part, *map(slice, values.shape[2:]))
-                    found[name][place] = values
+        step = max(1, SLAB_BYTES // tally.size(N, samples))
+        for rows in (alike[at : at + step] for at in range(0, len(alike), step)):
+            points = [sums[row][..., :width] for row in rows]
+            stacked = np.stack(points, axis=1) if len(rows) > 1 else points[0][:, None]
+            batches = Batches(stacked, tally, models[rows], spans[rows], recipe.conditions)
+            for name, part, values in batches.summary(names):
+                place: Any = (rows, part, *map(slice, values.shape[2:]))
+                found[name][place] = values
     return found

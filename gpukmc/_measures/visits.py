@@ -4,6 +4,7 @@ They set the weights of estimators and the errors of rare values, never a mean's
 Times are in 1/D. Only +, -, *, / and sqrt are used, so every machine gets the same bits.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ class Visits:
     def __init__(self, models: Any, span: Any) -> None:
         self._m, self._sites = models, models.N - 1.0
         self._loss = 1 / np.maximum(span, 1e-100) + models.desorption / models.D
+        self.leaving = functools.cache(self._leaving)
 
     def _escape(self, distance: Any, far_uptake: Any) -> Any:
         """The rate of leaving for good into a stretch of terrace that ends in a sink."""
@@ -22,7 +24,7 @@ class Visits:
         tanh = q * distance / np.sqrt(1 + self._loss * distance * distance)  # near enough
         return q * (far_uptake + q * tanh) / (q + far_uptake * tanh)
 
-    def leaving(self, side: str) -> Any:
+    def _leaving(self, side: str) -> Any:
         """The rate of leaving an edge site for good, other than into the step."""
         m = self._m
         far, away = (m.phi_minus, m.drift) if side == "plus" else (m.phi_plus, -m.drift)

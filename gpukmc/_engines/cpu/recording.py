@@ -73,6 +73,7 @@ def record_terrace(
     stride, lab, on_site = get(at, PER_SITE), get(at, Channel.LAB), get(at, Channel.ON_SITE)
     if get(at, Channel.BY_CLASS) >= 0:
         on_site = get(at, Channel.BY_CLASS) + min(adatoms, COUNT_CLASSES) - 1
+    keeps_ends = max(get(at, Channel.ON_FIRST), get(at, Channel.ON_LAST)) >= 0
     timed = INTEGRATED_LEVELS if until is None else 0
     step_site = shift + ((shift >> 63) & N) if abs(shift) < N else shift % N  # division is slow
     for i in range(occupied):
@@ -90,10 +91,9 @@ def record_terrace(
                 add(row, until, excess + stride * site, weight * (count - 1))
             if lab_excess >= 0:
                 add(row, until, lab_excess + stride * lab_site, weight * (count - 1))
-        if get(at, Channel.ON_FIRST) >= 0 and count > timed and site == 1:
-            add(row, until, get(at, Channel.ON_FIRST), weight * (count - timed))
-        if get(at, Channel.ON_LAST) >= 0 and count > timed and site == N - 1:
-            add(row, until, get(at, Channel.ON_LAST), weight * (count - timed))
+        if keeps_ends and count > timed and (site == 1 or site == N - 1):
+            end = get(at, Channel.ON_FIRST) if site == 1 else get(at, Channel.ON_LAST)
+            add_if_kept(row, until, end, weight * (count - timed))
 
 
 @inline
