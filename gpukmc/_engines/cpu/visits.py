@@ -118,6 +118,18 @@ def measure_intervals(
 
 
 @inline
+def first_not_below(due: np.ndarray, at: int, high: float) -> int:
+    """By the times' high parts. Four a step, since a long wait can pass many."""
+    last = len(due) - 1
+    while at + 3 <= last and high > get(due, 2 * at + 6):
+        at += 4
+    passed = 0
+    for ahead in range(3):
+        passed += high > get(due, 2 * min(at + ahead, last))
+    return min(at + passed, last + 1)
+
+
+@inline
 def sample(
     terrace: Terrace, lane: int, point: Point, work: Work, intervals: Intervals | None
 ) -> bool:
@@ -125,8 +137,8 @@ def sample(
     lanes, totals, samples = terrace.lanes, work.totals, len(point.due)
     high, low = get(work.clocks, CLOCK_HIGH + lane), get(work.clocks, CLOCK_LOW + lane)
     since = until = get(totals, NEXT_SAMPLE + lane)
-    while until < samples and high > get(point.due, 2 * until):
-        until += 1
+    if high > get(point.due, 2 * since):
+        until = first_not_below(point.due, since + 1, high)
     while (
         until < samples
         and high == get(point.due, 2 * until)
