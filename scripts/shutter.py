@@ -1,6 +1,8 @@
 #!/usr/bin/env python3
 """How a terrace relaxes after the shutter closes, beside BCF."""
 
+from typing import Any
+
 import numpy as np
 from _helpers import driver
 from matplotlib.figure import Figure
@@ -16,7 +18,7 @@ def main() -> None:
     parser = driver.figure_parser(__doc__, "shutter.png")
     parser.add_argument("--scale", type=float, default=1, help="multiply the ensemble's size")
     args = parser.parse_args()
-    options = {"sampling": "interval", "F_schedule": [(CLOSES, 0)]}
+    options: Any = {"sampling": "interval", "F_schedule": [(CLOSES, 0)]}
     result = gpukmc.simulate(
         MODEL, TIMES, round(1e5 * args.scale), seed=1, backend=args.backend, **options
     )

@@ -46,6 +46,15 @@ def pytest_report_header():
     return f"CUDA tests run on: {'a real GPU' if has_gpu() else 'the host emulator'}"
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The emulator is slow, so of its tests --quick keeps only the known answers."""
+    for item in items:
+        on_cuda = getattr(item, "callspec", None) and item.callspec.params.get("backend") == "cuda"
+        if "emulate" in item.fixturenames or (on_cuda and "known_answers" not in item.name):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(params=["cpu", "cuda"])
 def backend(request, monkeypatch):
     """Each back end's name. Without a GPU, "cuda" is the shipped source on the host emulator."""

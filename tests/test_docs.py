@@ -65,7 +65,9 @@ def test_the_temperature_study_is_the_same_in_the_readme_its_script_and_its_file
 
     monkeypatch.setattr(gpukmc, "simulate", catch)
     readme = re.search(r"```python\n(.*?)```", PAGES[0].read_text("utf-8"), re.S)[1]
-    given = study.arguments(parser.parse(["run", str(ROOT / "scripts/studies/temperature.toml")]), {})
+    given = study.arguments(
+        parser.parse(["run", str(ROOT / "scripts/studies/temperature.toml")]), {}
+    )
     expected = make_study(**{name: value for name, value in given.items() if name != "reuse"})
     for code in (readme, (ROOT / "scripts/temperature.py").read_text()):
         with pytest.raises(Called) as caught:

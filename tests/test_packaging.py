@@ -5,9 +5,11 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
 from support import ROOT, python
 
 
+@pytest.mark.slow
 def test_the_wheel_is_complete_and_finds_its_kernels(tmp_path):
     source, installed = tmp_path / "source", tmp_path / "installed"
     for folder in ("gpukmc", "kernels"):

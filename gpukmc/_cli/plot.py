@@ -63,7 +63,8 @@ def panels(result: xr.Dataset) -> list[Panel]:
     if dims:
         raise ValueError("the store has profiles alone; choose one point with --select")
     lines = (name for name, about in OBSERVABLES.items() if name in result and len(about.dims) == 1)
-    if chosen := [partial(plots.sweep_line, result, name) for name in lines]:
+    chosen += (partial(plots.sweep_line, result, name) for name in lines)
+    if chosen:
         return chosen
     raise ValueError("the store has nothing that this command draws; add density to observables")
 

@@ -46,6 +46,16 @@ class Observable(NamedTuple):
     dims: tuple[str, ...] = ()
     at_instant: bool = False  # even with interval sampling
     needs: str = ""  # the field or option without which it is left out
+    is_variance: bool = False
+
+    def unseen(self, grain: Any, mean: np.ndarray, share: Any) -> Any:
+        """What one unseen episode would add to a mean, of which a replica has this share."""
+        if not self.is_variance:
+            return grain * share
+        # A variance that is low by chance has a low scatter too. So allow for a replica two
+        # deviations out, and among very few replicas for the 2% tail of chi-squared.
+        few = 9 * share
+        return np.maximum(grain, 4 * np.abs(mean)) * share * (1 + few * few * few)
 
 
 def _per_length(values: Any, m: Models, axes: int = 1) -> Any:
@@ -244,6 +254,7 @@ OBSERVABLES = {
         _step_variance,
         lambda g, _: g.m.a * g.m.a * g.step,
         at_instant=True,
+        is_variance=True,
     ),
     "flux_plus": Observable(
         "flux right of the step",

@@ -110,7 +110,7 @@ class Grains:
         possible = (count <= most) & ((fewest <= count) | (count == COUNT_CLASSES))
         varies = self._varies | (self._most > self._fewest)[..., None]
         grains = varies * self._share(self._visits.on_site())[..., None]
-        return possible[..., None] * grains[..., None, :]
+        return (possible * count)[..., None] * grains[..., None, :]  # all may be on one site
 
     def adatoms(self) -> Any:
         return (self._most > self._fewest) * self._share(self._visits.on_terrace())

@@ -172,18 +172,18 @@ class Batches:
             window = Window.of_instants(self.times)
         else:
             window = Window.of_intervals(self.times, self.lengths, 1 / self.probes)
-        rarity, grains = self.grains(window), {}
-        for name in names:
-            grain = OBSERVABLES[name].grain(rarity, self.lengths)
-            grains[name] = grain / along(self.replicas(name), grain)
+        rarity = self.grains(window)
+        grains = {name: OBSERVABLES[name].grain(rarity, self.lengths) for name in names}
 
         samples, step = self.times.shape[1], max(1, SLAB_BYTES // self._sums[:, :, 0].nbytes)
         for part in (slice(at, at + step) for at in range(0, samples, step)):
             slab = self if step >= samples else self.at_times(part)
             for name in names:
                 estimate = slab.estimate(name)
+                share = along(1 / slab.replicas(name), estimate.mean)
+                unseen = OBSERVABLES[name].unseen(grains[name][:, part], estimate.mean, share)
                 yield name, part, estimate.mean
-                yield f"{name}_se", part, estimate.error(grains[name][:, part])
+                yield f"{name}_se", part, estimate.error(unseen)
 
 
 def blank(names: Sequence[str], leading: tuple[int, ...], N: int) -> dict[str, np.ndarray]:

@@ -72,7 +72,8 @@ class _Average:
             each = np.where(self._inside, self._weights / self._batches.replicas(name), 0).sum(
                 axis=1
             )
-        return average.mean, average.error(grain * along(each, average.mean))
+        unseen = OBSERVABLES[name].unseen(grain, average.mean, along(each, average.mean))
+        return average.mean, average.error(unseen)
 
     def drifts(self) -> np.ndarray:
         """Whether the number of adatoms, or the density at either edge, has a trend."""

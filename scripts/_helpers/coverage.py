@@ -51,6 +51,7 @@ CASES = {
     "first arrivals": Case(Model(10, 0.001, 0.002), [0.01, 0.3, 3, 30], 1000, _transient),
     "few replicas": Case(_BUSY, [0.1, 1, 5], 20, _transient),
     "rare escapes": Case(_EXTENDED, [0.5, 2.5, 6], 300, _transient, _STOPPING),
+    "few survivors": Case(Model(4, 0.1, 0.6), [2, 10, 30], 60, _transient, {"stop_at": 4}),
     "well sampled": Case(_BUSY, [1, 2, 5], 10_000, _transient),
     "stopped early": Case(_BUSY, [1, 2, 5], 10**6, _transient, {"precision": {"flux_plus": 0.15}}),
 }
@@ -97,9 +98,12 @@ def trials(case: Case, sampling: str, runs: int, **machine: Any) -> Trials:
 
 
 def worst_misses(found: Trials) -> tuple[str, float, float]:
-    """The variable with the value that misses most, its share of runs, and the limit for that."""
+    """The variable with the value that misses most, its share of runs, and the limit for that.
+
+    NaN, as where no replica survives, claims nothing.
+    """
     shares = {
-        name: (~(np.abs(gaps) <= ERRORS * found.errors[name])).mean(axis=0)
+        name: (np.abs(gaps) > ERRORS * found.errors[name]).mean(axis=0)
         for name, gaps in found.gaps.items()
     }
     worst = max(shares, key=lambda name: shares[name].max())

@@ -39,7 +39,8 @@ class Cost(NamedTuple):
 
 def parts(text: str) -> tuple[list[str], dict[int, int]]:
     """Their names, and the innermost part that each line of the source is in."""
-    names, owners = [], {}
+    names: list[str] = []
+    owners: dict[int, int] = {}
     for number, mark in enumerate(MARK.finditer(text)):
         depth, end = 1, mark.end()
         while depth:

@@ -40,7 +40,7 @@ WORKLOADS = {
 
 def with_everything(workload: Workload) -> tuple[Workload, dict[str, Any]]:
     """The same with every option beyond the paper, too weak to change how full the terrace is."""
-    weak = {"desorption": 1e-3 / workload.model.N**2, "drift": 1e-2 / workload.model.N}
+    weak: Any = {"desorption": 1e-3 / workload.model.N**2, "drift": 1e-2 / workload.model.N}
     model = dataclasses.replace(
         workload.model, permeability=0.1, F=workload.model.F or 1e-6, **weak
     )

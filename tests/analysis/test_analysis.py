@@ -45,6 +45,7 @@ def test_time_average_is_the_mean_and_finds_the_steady_state():
     np.testing.assert_allclose(one.density_se, result.density_se.sel(time=70))
 
 
+@pytest.mark.slow
 def test_time_average_errors_respect_the_correlation_between_times():
     options = {"model": Model(8, 0.2), "times": np.linspace(0, 2, 21), "initial": "equilibrium"}
     results = [run(**options, replicas=640, seed=seed) for seed in range(SEEDS)]
@@ -75,6 +76,7 @@ def test_the_dilute_law_is_bcf_up_to_order_k(side, phi):
 
 
 @pytest.mark.filterwarnings("ignore:order = 2 is too low")
+@pytest.mark.slow
 def test_fit_errors_match_the_scatter_and_the_exact_curve():
     times = np.geomspace(0.1, 10, 12)
     fits = xr.concat(
@@ -91,6 +93,7 @@ def test_fit_errors_match_the_scatter_and_the_exact_curve():
         assert abs(kappa.mean() - exact.kappa.sel(power=power)) < error.mean()
 
 
+@pytest.mark.slow
 def test_goodness_of_fit_rejects_a_poor_law_and_is_calibrated_for_a_good_one():
     times = np.geomspace(0.1, 30, 14)
     with pytest.warns(AccuracyWarning, match="order = 1 is too low"):

@@ -25,6 +25,7 @@ def test_where_nothing_attaches_the_first_deposit_ends_a_replica():
 
 
 @pytest.mark.parametrize(("stop_at", "replicas"), [(6, 2000), (10, 30)], ids=["many", "few"])
+@pytest.mark.slow
 def test_errors_cover_the_exact_lifetime(stop_at, replicas):
     exact = float(lifetime(theory.master_equation(MODEL, TIMES, stop_at=stop_at), 40).lifetime)
     found = lifetime(run(replicas=replicas, stop_at=stop_at, sweep=near(MODEL, RUNS)), start=40)

@@ -120,6 +120,7 @@ RISKY = {
     st.sampled_from(["instant", "interval"]),
     st.lists(st.sampled_from([*HARMLESS, *HARMLESS, *RISKY]), min_size=1, max_size=4),
 )
+@pytest.mark.slow
 def test_random_chains_never_give_a_wrong_average(sampling, chain):
     result = swept(sampling)
     for name in chain:

@@ -185,6 +185,7 @@ def test_export_is_tidy_and_exact(cli):
         "--sweep F=0,0.1 --sweep a=1,2 --sweep D=1,2",
     ],
 )
+@pytest.mark.slow
 def test_plot_suits_any_store(cli, words):
     assert cli(*FLAGS, *words.split(), "-o", "a.zarr")[0] == 0
     status, _, err = cli("plot", "a.zarr")

@@ -57,6 +57,7 @@ def test_a_suffix_means_what_it_says(cli):
 
 
 @pytest.mark.parametrize("name", ["/dev/stdout", "/dev/fd/1", "job.log"])
+@pytest.mark.slow
 def test_a_log_that_the_shell_appends_to_is_kept(cli, name):
     cli(*FLAGS, "-o", "a.zarr")
     Path("job.log").write_text("earlier\n")

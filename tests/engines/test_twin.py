@@ -103,12 +103,14 @@ def twins_sums(name, sampling):
 
 @pytest.mark.parametrize("sampling", ["instant", "interval"])
 @pytest.mark.parametrize("name", LONG_CASES)
+@pytest.mark.slow
 def test_engine_equals_twin_on_long_cases(engine, name, sampling):
     job = make_job(**LONG_CASES[name], sampling=sampling)
     np.testing.assert_array_equal(run_job(engine, job), twins_sums(name, sampling))
 
 
 @pytest.mark.parametrize("sampling", ["instant", "interval"])
+@pytest.mark.slow
 def test_the_cpu_changes_its_kind_of_list_both_ways_and_keeps_every_bit(monkeypatch, sampling):
     kinds, real = [], cpu._hand_over
     monkeypatch.setattr(cpu, "_hand_over", lambda old, kind: kinds.append(kind) or real(old, kind))

@@ -56,6 +56,7 @@ def test_the_comparison_catches_a_wrong_rule(change):
 
 
 @pytest.mark.parametrize("sampling", ["instant", "interval"])
+@pytest.mark.slow
 def test_long_terraces_match_the_master_equation(backend, sampling):
     model = Model(70, 0.05, 0.2, 1, 0.7, 0.4, 1, 0.1, -0.4, 0.8)
     options = {"initial": Fixed([1] + [0] * 68), "F_schedule": [(2, 0), (3, 2)], "stop_at": 3}

@@ -27,6 +27,7 @@ def test_few_runs_miss_by_three_errors(name, sampling):
     found = trials(name, sampling)
     worst, share, limit = coverage.worst_misses(found)
     assert share <= limit, worst
+    assert all(np.isfinite(errors[:, 0]).all() for errors in found.errors.values())
     if name == "well sampled":
         worst, off, limit = coverage.worst_scatter(found)
         assert off <= limit, worst

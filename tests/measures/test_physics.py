@@ -31,6 +31,7 @@ def test_every_observable_matches_the_exact_answers(backend, case):
 solve_once = functools.cache(theory.master_equation)
 
 
+@pytest.mark.slow
 def test_long_terraces_match_the_master_equation(backend):
     model, initial = Model(70, 0, 0, 1, 0.7, 0.4), Fixed([1, 1] + [0] * 66 + [1])
     result = simulate(model, [1, 6], 2e5, seed=1, initial=initial, backend=backend)
@@ -112,6 +113,7 @@ def test_agrees_with_the_scalar_yardstick(model, end, replicas, fill):
         assert ours.density.max() > 255
 
 
+@pytest.mark.slow
 def test_errors_cover_as_often_as_they_claim():
     """Over 400 seeds. 1,000 replicas do not fill the batches evenly."""
     model, times, initial = exact_case(EXACT_CASES[1])

@@ -16,6 +16,7 @@ from gpukmc._engines.cpu.engine import CpuEngine
 from gpukmc._running import cluster, planning
 
 distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.slow
 
 STUDY = {"model": Model(20, 0.1), "times": [1, 30], "seed": 1, "backend": "cpu"}
 
@@ -105,7 +106,6 @@ def test_tasks_are_sized_for_each_worker_of_a_mixed_cluster(monkeypatch):
     assert max(sizes["card"]) >= 20_000 > max(sizes["cpu"], default=0)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("through_dask", [False, True])
 @pytest.mark.parametrize(("points", "replicas"), [(1, 1e7), (1000, 1e4)])
 def test_a_modelled_card_is_kept_full(points, replicas, through_dask):

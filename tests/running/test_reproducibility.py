@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from support import assert_same, python, start_python
 
 from gpukmc import Model, simulate
-from gpukmc._engines.cpu import engine as cpu
 from gpukmc._engines import probes
+from gpukmc._engines.cpu import engine as cpu
 from gpukmc._engines.cpu.simd import WIDTH
 from gpukmc._measures.tally import Channel
 from gpukmc._running import planning
@@ -135,6 +135,7 @@ def with_seed(seed):
 
 
 @pytest.mark.parametrize("method", ["thread", *multiprocessing.get_all_start_methods()[:2]])
+@pytest.mark.slow
 def test_works_inside_users_pools(method):
     expected = [with_seed(seed) for seed in range(3)]
     if method == "thread":
@@ -156,6 +157,7 @@ def test_works_inside_an_event_loop_as_in_a_notebook(tmp_path):
     assert_same(asyncio.run(cell()), run())
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_in_the_middle_of_an_endless_replica():
     """The benchmark measures how soon."""
     code = (

@@ -105,6 +105,7 @@ def versions(tmp_path_factory):
 
 @settings(max_examples=60)
 @given(data=st.data())
+@pytest.mark.slow
 def test_random_damage_never_gives_a_wrong_number(versions, data):
     folder, options, expected = versions
     whole = folder / "whole"

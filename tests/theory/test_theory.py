@@ -81,6 +81,7 @@ def test_the_series_converges_and_stays_normalised():
 
 
 @of_a_truncated_chain
+@pytest.mark.slow
 def test_the_iterative_solver_equals_the_direct_one(monkeypatch):
     model = Model(12, 0.05, 0.01, 1, 0.2, 1)
     direct = theory.steady_state(model, 4), theory.relaxation_rate(model, 4)
@@ -136,6 +137,7 @@ def test_flux_corrections_are_the_papers_sums():
     assert float(result.flux_correction_minus) == pytest.approx(blocked - piles)
 
 
+@pytest.mark.slow
 def test_state_counts_and_refusals():
     assert theory.state_count(50, 4) == 292_825
     assert theory.state_count(4, 3) == sum(
