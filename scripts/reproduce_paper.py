@@ -96,8 +96,11 @@ def fit_table(results: dict[Case, xr.Dataset]) -> str:
 def local_slope(result: xr.Dataset) -> str:
     """Of the curve's end nearest to equilibrium, unlike kappa_1 of a fit to all of it."""
     near = result.isel(time=(abs(result.supersaturation_plus) < NEAR_EQUILIBRIUM).values)
-    fit = fit_kinetic_law(near, "+", 2).sel(power=1) / D
-    return f"{float(fit.kappa):.3f} +- {float(fit.kappa_se):.3f}"
+    line, curve = (
+        f"{float(fit.kappa[0]) / D:.3f} +- {float(fit.kappa_se[0]) / D:.3f}"
+        for fit in (fit_kinetic_law(near, "+", order) for order in (1, 2))
+    )
+    return f"{line} for a straight line, and {curve} at sigma = 0 for a quadratic"
 
 
 def main() -> None:
@@ -106,7 +109,7 @@ def main() -> None:
     parser.add_argument("--scale", type=float, default=1, help="multiply the ensemble sizes")
     parser.add_argument("-o", "--output", type=Path, default=Path("results/paper-figures"))
     args = parser.parse_args()
-    warnings.filterwarnings("ignore", "order = 2 is too low")  # the table says how far off it is
+    warnings.simplefilter("ignore", gpukmc.AccuracyWarning)  # the table says how good a fit is
 
     def run(name: str, case: Case, times: Any) -> xr.Dataset:
         store = args.output / f"{name}_k{case.k:g}_F{case.F:.0f}.zarr"

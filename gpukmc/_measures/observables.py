@@ -32,7 +32,7 @@ class Means:
     def __init__(
         self, read: Callable[[Channel], Any], m: Models, lengths: Any = None, bessel: Any = 1.0
     ) -> None:
-        self._read, self.m, self.lengths, self.bessel = functools.cache(read), m, lengths, bessel
+        self._read, self.m, self.lengths, self.bessel = read, m, lengths, bessel
 
     def __getitem__(self, channel: Channel) -> Any:
         return self._read(channel)

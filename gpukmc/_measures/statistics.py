@@ -118,8 +118,8 @@ class Batches:
         self._running = _Weights(self._read(Channel.RUNNING).astype(np.float64))
         self.started = over_batches(tally.started(sums))
         running = self._running.total
-        bessel = running / np.maximum(running - 1, 1)
-        self._means = Means(self._estimates, self.m, self.lengths, bessel)
+        self._bessel = running / np.maximum(running - 1, 1)
+        self._known: dict[Channel, np.ndarray] = {}
 
     def _read(self, channel: Channel) -> Any:
         return self._tally.read(self._sums, channel, self._N)
@@ -146,9 +146,16 @@ class Batches:
             return self._timed.estimates(sums) * (self.probes * 2.0**intervals.TICK_BITS)
         return (self._timed if channel in TIMED else self._probed).estimates(sums)
 
+    def _remembered(self, channel: Channel) -> np.ndarray:
+        """A cache around the method would be a cycle, and keep these large arrays for long."""
+        if channel not in self._known:
+            self._known[channel] = self._estimates(channel)
+        return self._known[channel]
+
     def estimate(self, name: str) -> Estimate:
+        means = Means(self._remembered, self.m, self.lengths, self._bessel)
         with np.errstate(all="ignore"):
-            values = OBSERVABLES[name].formula(self._means)
+            values = OBSERVABLES[name].formula(means)
             return Estimate(values[0], values[1:] - values[0])
 
     def replicas(self, name: str) -> np.ndarray:

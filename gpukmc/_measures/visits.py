@@ -4,7 +4,6 @@ They set the weights of estimators and the errors of rare values, never a mean's
 Times are in 1/D. Only +, -, *, / and sqrt are used, so every machine gets the same bits.
 """
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ class Visits:
     def __init__(self, models: Any, span: Any) -> None:
         self._m, self._sites = models, models.N - 1.0
         self._loss = 1 / np.maximum(span, 1e-100) + models.desorption / models.D
-        self.leaving = functools.cache(self._leaving)
+        self._leaving = {side: self._rate_of_leaving(side) for side in ("plus", "minus")}
 
     def _escape(self, distance: Any, far_uptake: Any) -> Any:
         """The rate of leaving for good into a stretch of terrace that ends in a sink."""
@@ -24,7 +23,7 @@ class Visits:
         tanh = q * distance / np.sqrt(1 + self._loss * distance * distance)  # near enough
         return q * (far_uptake + q * tanh) / (q + far_uptake * tanh)
 
-    def _leaving(self, side: str) -> Any:
+    def _rate_of_leaving(self, side: str) -> Any:
         """The rate of leaving an edge site for good, other than into the step."""
         m = self._m
         far, away = (m.phi_minus, m.drift) if side == "plus" else (m.phi_plus, -m.drift)
@@ -33,7 +32,7 @@ class Visits:
         return self._loss + inward + 2 * np.maximum(away, 0) + across
 
     def on_edge(self, side: str) -> Any:
-        return 1 / (getattr(self._m, f"phi_{side}") + self.leaving(side))
+        return 1 / (getattr(self._m, f"phi_{side}") + self._leaving[side])
 
     def on_site(self) -> Any:
         """The longest on any site."""

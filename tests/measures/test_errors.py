@@ -1,5 +1,7 @@
 """Errors cover as they claim, however rare the event. The false-alarm rate is 1e-3 for each."""
 
+import gc
+
 import numpy as np
 import pytest
 from _helpers import coverage
@@ -59,3 +61,14 @@ def test_what_is_certain_has_no_error(sampling):
         for name in (name for name in certain if name.endswith("_se")):
             assert not np.nan_to_num(certain[name]).any(), name
     assert (start.isel(time=1).density_se > 0).all()
+
+
+def test_summaries_leave_no_large_arrays_for_the_garbage_collector():
+    """It counts objects and not bytes, so a sweep's memory would grow for long."""
+    gc.collect()
+    gc.disable()
+    try:
+        simulate(Model(5, 0.2), [1, 2], 50, seed=1, backend="cpu")
+        assert not any(isinstance(one, statistics.Batches) for one in gc.get_objects())
+    finally:
+        gc.enable()
