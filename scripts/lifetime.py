@@ -35,7 +35,7 @@ def main() -> None:
         survival = result["survival"].sel(F=F)
         left.semilogy(result["time"], survival.where(survival > 0), label=f"{F:g}")
     left.set(xlabel="D t", ylabel=f"share of replicas below {ESCAPED} adatoms")
-    left.legend(title=r"$\epsilon$", fontsize="small", ncols=2, loc="lower left")
+    left.legend(title=r"$\epsilon$", fontsize="small", ncols=2, loc="lower right")
     measured, bounds = (found.isel(F=found["lower_bound"].values == is_) for is_ in (False, True))
     right.errorbar(measured["F"], measured["lifetime"], measured["lifetime_se"], fmt="o-", ms=4)
     if bounds.sizes["F"]:
