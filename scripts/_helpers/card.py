@@ -24,14 +24,15 @@ from gpukmc._running import hardware, tasks
 from gpukmc._running.costs import replica_costs
 from gpukmc._study.study import make_study
 
+from .maps import LOOPBACK
 from .workloads import Workload, near
 
 # Like an A100.
 PROCESSORS, ROUND_SECONDS, LAUNCH_SECONDS = 108, 2e-6, 5e-5
 LANES = PROCESSORS * 1024
 
-# For a Dask client whose workers are threads of this process, on loopback.
-IN_PROCESS = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+# For a Dask client whose workers are threads of this process.
+IN_PROCESS = {"processes": False, "protocol": "tcp", **LOOPBACK}
 
 
 class Card:

@@ -3,13 +3,20 @@
 import tempfile
 import time
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import gpukmc
 
 REPLICAS, TIMES, ROW = 1000, np.linspace(1, 10, 10), 100
+
+# Any free port: even without a dashboard, two schedulers would both ask for 8787.
+LOOPBACK: dict[str, Any] = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "silence_logs": 60,
+}
 
 
 class Map(NamedTuple):
@@ -35,7 +42,7 @@ def measure(points: int, observables: list[str] | None) -> Map:
         gpukmc.simulate(gpukmc.Model(50, 0), TIMES, REPLICAS, seed=1, progress=False, **options)
 
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
         Client(cluster) as client,
         tempfile.TemporaryDirectory() as folder,
     ):

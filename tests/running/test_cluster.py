@@ -7,6 +7,7 @@ import threading
 
 import pytest
 from _helpers.card import IN_PROCESS, Card
+from _helpers.maps import LOOPBACK
 from _helpers.workloads import WORKLOADS, near
 from support import assert_same
 
@@ -23,9 +24,8 @@ STUDY = {"model": Model(20, 0.1), "times": [1, 30], "seed": 1, "backend": "cpu"}
 
 @pytest.fixture
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
         distributed.Client(cluster) as connected,
     ):
         yield connected
