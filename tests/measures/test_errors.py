@@ -1,6 +1,7 @@
 """Errors cover as they claim, however rare the event. The false-alarm rate is 1e-3 for each."""
 
 import gc
+import weakref
 
 import numpy as np
 import pytest
@@ -63,12 +64,19 @@ def test_what_is_certain_has_no_error(sampling):
     assert (start.isel(time=1).density_se > 0).all()
 
 
-def test_summaries_leave_no_large_arrays_for_the_garbage_collector():
+def test_summaries_leave_no_large_arrays_for_the_garbage_collector(monkeypatch):
     """It counts objects and not bytes, so a sweep's memory would grow for long."""
-    gc.collect()
+    made = []
+
+    class Watched(statistics.Batches):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            made.append(weakref.ref(self))
+
+    monkeypatch.setattr(statistics, "Batches", Watched)
     gc.disable()
     try:
         simulate(Model(5, 0.2), [1, 2], 50, seed=1, backend="cpu")
-        assert not any(isinstance(one, statistics.Batches) for one in gc.get_objects())
+        assert made and not any(reference() for reference in made)
     finally:
         gc.enable()
