@@ -51,7 +51,7 @@ class Benchmark:
         arguments = f"{workload.model}, {workload.times.tolist()}, {replicas}, seed=1"
         return (
             "import numpy; from gpukmc import Model, simulate\n"
-            f"simulate({arguments}, backend={self.backend!r}, progress=False, {options})\n"
+            f"result = simulate({arguments}, backend={self.backend!r}, progress=False, {options})\n"
         )
 
     def speed(self) -> None:
@@ -251,10 +251,8 @@ class Benchmark:
             return
 
         def count(workload: Workload, replicas: int, *prefix: str) -> tuple[str, float]:
-            code = self.code(workload, replicas, "threads=1").replace(
-                "\nsimulate", "\nr = simulate"
-            )
-            code += "print(float(r.events[-1] * r.replicas_done))"
+            code = self.code(workload, replicas, "threads=1")
+            code += "print(float(result.events[-1] * result.replicas_done))"
             command, env = [*prefix, sys.executable, "-c", code], os.environ | STEADY_AVX2
             done = subprocess.run(command, env=env, capture_output=True, text=True, check=True)
             return done.stderr, float(done.stdout)

@@ -14,12 +14,11 @@ from typing import Any
 import numpy as np
 from _helpers import coverage, driver
 from _helpers.agreement import FALSE_ALARM, deviations
-from _helpers.workloads import near
+from _helpers.workloads import near, replica_events
 from scipy import stats
 
 from gpukmc import Fixed, Model, SteadyStateWarning, simulate, theory
 from gpukmc._measures.intervals import SAMPLINGS
-from gpukmc._measures.tally import BATCHES
 from gpukmc._model.initial import from_description
 from gpukmc._model.parameters import EXTENSIONS
 
@@ -86,12 +85,11 @@ def _correlation(what: str, values: np.ndarray) -> Check:
 
 
 def independence(scale: float, **options: Any) -> Iterator[Check]:
-    """With 32 replicas each batch is one replica, so its own count of events can be read."""
+    """Of single replicas' counts of events."""
     model, count = Model(5, 0.2, 0.1), max(20, round(4000 * scale))
 
     def events(**changes: Any) -> np.ndarray:
-        sums = simulate(model, 5, BATCHES, observables="events", **options | changes).batch_sums
-        return np.asarray(sums.values[..., 0, sums.attrs["channels"].split().index("events")])
+        return replica_events(model, 5, **options | changes)
 
     by_seed = np.array([events(seed=seed) for seed in range(count)])
     yield _correlation("replicas", by_seed)

@@ -13,7 +13,6 @@ from unittest import mock
 
 import numpy as np
 
-from gpukmc import simulate
 from gpukmc._engines import backends
 from gpukmc._engines.contract import Job, gpu_capacity
 from gpukmc._engines.cuda import batching, roster
@@ -25,7 +24,7 @@ from gpukmc._running.costs import replica_costs
 from gpukmc._study.study import make_study
 
 from .maps import LOOPBACK
-from .workloads import Workload, near
+from .workloads import Workload, near, replica_events
 
 # Like an A100.
 PROCESSORS, ROUND_SECONDS, LAUNCH_SECONDS = 108, 2e-6, 5e-5
@@ -41,11 +40,11 @@ class Card:
 
     def __init__(self, workload: Workload) -> None:
         model, end = workload.model, workload.end
-        # With one replica in each batch, the sums are each replica's own.
-        options: Any = {"seed": 1, "backend": "cpu", "observables": "events", "progress": False}
-        sums = simulate(model, end, BATCHES, sweep=near(model, 32), **options)["batch_sums"]
+        events = replica_events(
+            model, end, sweep=near(model, 32), seed=1, backend="cpu", progress=False
+        )
         cost = replica_costs(make_study(model, workload.times, 1))[0]
-        self._rounds_per_cost = (1 + sums.values[..., -1].ravel()) / cost
+        self._rounds_per_cost = (1 + events.ravel()) / cost
         self._dice, self._lock = np.random.default_rng(1), threading.Lock()
         self._own = threading.local()
         self.seconds, self.busy_rounds, self.tasks = 0.0, 0.0, 0
@@ -80,9 +79,8 @@ class Card:
         costs = np.array([job.cost for job in group.jobs])
         progress = np.zeros(group.slots + len(sizes), np.int64)
         retired, taken = progress[: group.slots], progress[group.slots :]
-        ahead = np.zeros(
-            (group.slots, BLOCK_THREADS)
-        )  # rounds left of a lane's replica; inf if retired
+        # The rounds left of each lane's replica; inf once the lane has retired.
+        ahead = np.zeros((group.slots, BLOCK_THREADS))
 
         def launch(blocks: np.ndarray, budget: int) -> tuple[np.ndarray, float]:
             owners, slots, is_new = blocks.T

@@ -9,6 +9,8 @@ import numpy as np
 
 import gpukmc
 
+from .timing import timed
+
 REPLICAS, TIMES, ROW = 1000, np.linspace(1, 10, 10), 100
 
 # Any free port: even without a dashboard, two schedulers would both ask for 8787.
@@ -50,8 +52,6 @@ def measure(points: int, observables: list[str] | None) -> Map:
         began, cpu = time.perf_counter(), time.process_time()
         run(points, store := f"{folder}/map")
         seconds, cpu = time.perf_counter() - began, time.process_time() - cpu
-        peak, began = peak_megabytes(), time.perf_counter()
-        gpukmc.load(store)
-        opening = time.perf_counter() - began
+        peak, opening = peak_megabytes(), timed(gpukmc.load, store)
         sizes = [path.stat().st_size for path in Path(store).rglob("*") if path.is_file()]
     return Map(seconds, points / cpu, peak, sum(sizes) / 1e6, len(sizes), opening)

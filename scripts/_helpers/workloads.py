@@ -6,11 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpukmc import Model, simulate
+from gpukmc._measures.tally import BATCHES
 
 
 def near(model: Model, count: int) -> dict[str, np.ndarray]:
     """A sweep of points that differ in the last bits alone. Their streams are independent."""
     return {"k": model.k + np.spacing(model.k) * np.arange(count)}
+
+
+def replica_events(model: Model, end: float, **options: Any) -> np.ndarray:
+    """Each replica's own count, along the last axis: there is one replica in each batch."""
+    sums = simulate(model, end, BATCHES, observables="events", **options)["batch_sums"]
+    return np.asarray(sums.values[..., 0, sums.attrs["channels"].split().index("events")])
 
 
 class Workload(NamedTuple):
