@@ -17,6 +17,27 @@ RUNS = {
     "lists": (Model(66, 0.05, 0.02, 1, 2, 0.4), Geometric(0.1)),
     "long and nearly empty": (Model(300, 0.01, 0.01), "empty"),
 }
+EXTENDED = {"F_schedule": [(2, 3), (30, 0)], "stop_at": 9}
+WITH_OPTIONS = {
+    f"N = {N}, {sampling}{', extended' * extended}": (
+        Model(N, 0.1, 0.08, 2, 0.7, 0.4, 0.5, *[0.02, -0.2, 0.3] * extended),
+        {"sampling": sampling, **(EXTENDED if extended else {})},
+    )
+    for N in (9, 80)
+    for sampling, extended in (("interval", False), ("instant", True), ("interval", True))
+}
+STORED = {
+    "model": Model(6, 0.2, 0.1, desorption=0.05),
+    "times": [1, 4],
+    "replicas": 2000,
+    "seed": 3,
+    "sweep": {"N": [6, 70], "k": [0.2, 0]},
+    "sampling": "interval",
+    "precision": {"adatoms": 0.04},
+    "observables": ["density", "adatoms", "flux_plus", "survival"],
+    "backend": "cpu",
+    **EXTENDED,
+}
 SEEDS = (0, 1, 2**100)
 PICKLED = (Model(9, 0.15, 0.12, 2, 0.7, 0.4, 0.5), Fixed([1, 0, 2]), Geometric([0.5, 0.25]))
 
@@ -50,8 +71,8 @@ def flags():
 
 def means(name, seed):
     """Each variable, condensed to a sum with a weight for each of its values."""
-    model, initial = RUNS[name]
-    result = gpukmc.simulate(model, [0.5, 4, 60], 300, seed=seed, initial=initial, backend="cpu")
+    model, options = WITH_OPTIONS.get(name) or (RUNS[name][0], {"initial": RUNS[name][1]})
+    result = gpukmc.simulate(model, [0.5, 4, 60], 300, seed=seed, backend="cpu", **options)
     return {
         name: float(values.values.ravel() @ np.sqrt(np.arange(values.size) + 1))
         for name, values in result.items()
@@ -63,7 +84,7 @@ if __name__ == "__main__":
     promised = {
         "names": names(),
         "flags": flags(),
-        "means": {name: [means(name, seed) for seed in SEEDS] for name in RUNS},
+        "means": {name: [means(name, seed) for seed in SEEDS] for name in RUNS | WITH_OPTIONS},
         "pickle": base64.b64encode(pickle.dumps(PICKLED)).decode(),
     }
     print(json.dumps(promised))

@@ -3,36 +3,60 @@
 import base64
 import json
 import pickle
+import zipfile
 
 import pytest
 import release
-from support import TESTS
+from support import TESTS, assert_same
 
-RELEASED = json.loads((TESTS / "data/release-1.0.json").read_text())
+from gpukmc import load, simulate
+
+RELEASES = {
+    version: json.loads((TESTS / f"data/release-{version}.json").read_text())
+    for version in ("1.0", "1.1")
+}
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_released_name_takes_its_released_arguments(name):
-    old, new = RELEASED["names"][name], release.names()[name]
+def each(part):
+    return [(version, name) for version, promised in RELEASES.items() for name in promised[part]]
+
+
+@pytest.mark.parametrize(("version", "name"), each("names"))
+def test_a_released_name_takes_its_released_arguments(version, name):
+    old, new = RELEASES[version]["names"][name], release.names()[name]
     positional = [argument for argument in old if argument[1] == "POSITIONAL_OR_KEYWORD"]
     assert new[: len(positional)] == positional
     assert all(argument in new for argument in old)
     assert all("inspect._empty" not in added[2] for added in new if added not in old)
 
 
-def test_released_commands_keep_their_flags():
-    for command, flags in RELEASED["flags"].items():
-        assert set(flags) <= set(release.flags()[command])
+@pytest.mark.parametrize(("version", "command"), each("flags"))
+def test_released_commands_keep_their_flags(version, command):
+    assert set(RELEASES[version]["flags"][command]) <= set(release.flags()[command])
 
 
-@pytest.mark.parametrize("name", release.RUNS)
-def test_a_seed_keeps_its_means(name):
-    for seed, expected in zip(release.SEEDS, RELEASED["means"][name], strict=True):
-        assert release.means(name, seed) == pytest.approx(expected, rel=1e-11, abs=1e-13)
+@pytest.mark.parametrize(("version", "name"), each("means"))
+def test_a_seed_keeps_its_means(version, name):
+    for seed, expected in zip(release.SEEDS, RELEASES[version]["means"][name], strict=True):
+        found = release.means(name, seed)
+        assert found == pytest.approx(expected, rel=1e-11, abs=1e-13, nan_ok=True)
 
 
-def test_released_pickles_load():
-    assert pickle.loads(base64.b64decode(RELEASED["pickle"])) == release.PICKLED
+@pytest.mark.parametrize("version", RELEASES)
+def test_released_pickles_load(version):
+    assert pickle.loads(base64.b64decode(RELEASES[version]["pickle"])) == release.PICKLED
+
+
+def test_a_store_of_format_2_opens_extends_and_is_reused(tmp_path):
+    archive = TESTS / "data/format-2.zarr.zip"
+    assert_same(load(archive), simulate(**release.STORED))
+    zipfile.ZipFile(archive).extractall(tmp_path / "run.zarr")
+    more = release.STORED | {"replicas": 4000, "precision": {"adatoms": 0.02}}
+    extended = simulate(**more, store=tmp_path / "run.zarr")
+    assert extended.attrs["format_version"] == 2
+    assert extended.replicas_done.sum() > load(archive).replicas_done.sum()
+    assert_same(extended, simulate(**more))
+    assert_same(simulate(**more, reuse=archive), extended)
 
 
 def test_new_pickles_name_no_private_module():
