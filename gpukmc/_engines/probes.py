@@ -9,7 +9,7 @@ from .._measures.observables import available, tally_for
 from .._model.conditions import Conditions
 from .._model.initial import Fixed, Geometric
 from .._model.parameters import Model
-from .contract import Job, make_point
+from .contract import Job, Variant, make_point
 
 
 class Case(NamedTuple):
@@ -38,6 +38,7 @@ def _cases() -> dict[str, Case]:
 
 CASES = _cases()
 TIMES = np.array([0, 0.01, 0.02, 1, 4])
+MAX_ROUNDS = 200_000  # far more than a right kernel needs for any of them
 
 # What each job must give under this random-stream version. The tests derive these from the twin.
 DIGESTS = {
@@ -60,12 +61,22 @@ DIGESTS = {
 }
 
 
+def job(name: str) -> Job:
+    model, conditions, interval = CASES[name]
+    tally = tally_for(available(model, conditions.stop_at), interval, bool(conditions.stop_at))
+    first = 2**32 - 70  # so that the replica's number carries into its high word
+    return Job(make_point(model, TIMES, conditions, 1, tally), first, first + 140)
+
+
 def jobs() -> dict[str, Job]:
-    first, found = 2**32 - 70, {}  # so that the replica's number carries into its high word
-    for name, (model, conditions, interval) in CASES.items():
-        tally = tally_for(available(model, conditions.stop_at), interval, bool(conditions.stop_at))
-        found[name] = Job(make_point(model, TIMES, conditions, 1, tally), first, first + 140)
-    return found
+    return {name: job(name) for name in CASES}
+
+
+def first_use_case(variant: Variant) -> str:
+    """One that suits every kernel of the variant."""
+    name = "planes" if variant.planes else "lists"
+    name = f"extended {name}" if variant.extended else "widest " * variant.planes + name
+    return name + ", intervals" * variant.interval
 
 
 def digest(sums: np.ndarray) -> str:

@@ -74,7 +74,8 @@ class Machine:
         self.before_launch = lambda name: None
         self.registers = lambda code: 60
         self.launches, self.fetched = [], set()
-        self.used = self.peak = 0
+        self.used = self.peak = self.pooled = 0  # a pool keeps what its arrays give up
+        self.contexts = set()
         self.usage = np.zeros((2, compiler.PARTS), np.int64)  # passes by warps, and by lanes
         self.architecture = 80
         self.local = threading.local()
@@ -132,18 +133,28 @@ def make_cupy(machine):
             assert type(device) is int and 0 <= device < machine.devices
             self.id = device
 
-        def __enter__(self):
+        def use(self):
             machine.local.device = self.id
+            machine.contexts.add(self.id)
+
+        def __enter__(self):
+            self._previous = getattr(machine.local, "device", 0)
+            self.use()
             return self
 
         def __exit__(self, *_):
+            machine.contexts.add(self._previous)
             del machine.local.device
 
     class MemoryPool:
         def set_limit(self, size):
             self.device, self.limit = machine.device, size
 
+        def free_all_blocks(self):
+            machine.pooled = machine.used
+
         def malloc(self, size):
+            machine.pooled = max(machine.pooled, machine.used + size)
             assert self.device == machine.device
             if machine.used + size > min(machine.memory, machine.devices * self.limit):
                 raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes")
@@ -198,7 +209,7 @@ def make_cupy(machine):
         runtime=space(
             CUDARuntimeError=CUDARuntimeError,
             getDeviceCount=getDeviceCount,
-            getDevice=lambda: 0,
+            getDevice=lambda: getattr(machine.local, "device", 0),
             getDeviceProperties=lambda device: {
                 "name": b"emulated",
                 "major": machine.architecture // 10,

@@ -206,6 +206,36 @@ def test_devices_are_chosen_and_all_can_share_a_run(emulate, monkeypatch):
         run(devices=[0, 3])
 
 
+def test_only_the_chosen_gpu_gets_a_context(emulate):
+    machine = emulate(devices=3)
+    run(devices=[2])
+    assert machine.contexts == {2}
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, fake_cupy.CUDADriverError, None])
+def test_memory_is_given_back_however_a_run_ends(emulate, error):
+    machine, kept = emulate(), []
+    run(backend="cuda")
+
+    def fail(name):
+        if error:
+            raise error
+
+    machine.before_launch = fail
+    try:
+        run(backend="cuda")
+    except (KeyboardInterrupt, BackendError) as caught:
+        kept.append(caught)  # as a REPL does
+    assert len(kept) == bool(error) and machine.used == machine.pooled == 0 < machine.peak
+
+
+def test_launches_that_end_early_do_not_raise_the_budget(emulate, monkeypatch):
+    machine = emulate(processors=1, threads=128, order="forward")
+    monkeypatch.setattr(roster, "LAUNCH_SECONDS", 1e9)
+    assert_equals_cpu([make_job(MODEL, 1)] * 8, checked=False)
+    assert {launch[-1] for launch in machine.launches[:8]} == {roster.FIRST_BUDGET}
+
+
 def test_auto_takes_a_working_gpu(emulate):
     emulate()
     assert run().attrs["backend"] == "cuda"

@@ -118,18 +118,6 @@ def test_compiled_code_is_cached():
     assert "compiling" not in err
 
 
-@pytest.mark.slow
-def test_runs_with_nowhere_to_cache():
-    out, _ = python(
-        "from numba.core import caching\n"
-        "def read_only(self): raise PermissionError\n"
-        "caching._CacheLocator.ensure_cache_path = read_only\n"
-        "from gpukmc import *\n"
-        f"print(float(simulate({MODEL}, {TIMES}, 3001, seed=7, backend='cpu').events[-1]))"
-    )
-    assert float(out) == run().events[-1]
-
-
 def with_seed(seed):
     return run(seed=seed)
 

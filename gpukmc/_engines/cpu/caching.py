@@ -1,41 +1,134 @@
-"""Compiling the kernel once, and loading it quickly ever after."""
+"""Compiling a kernel once, and loading it quickly ever after.
 
+numba's own cache reuses file names and never checks code against its key, so a full disk, or two
+machines that share a folder, can leave it with the wrong code. Here a kernel is one file, named
+after its key, that holds the whole key and a checksum. Whatever does not match is a miss.
+"""
+
+import contextlib
 import hashlib
 import logging
-from collections.abc import Callable
+import os
+import pickle
+import sys
+import time
+import uuid
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from numba.core import event
-from numba.core.runtime import rtsys
+import llvmlite
+import numba
+from numba.core import event, serialize
 
-from .simd import OPTIONS, WIDTH, njit
+from ..._version import __version__
+from .simd import OPTIONS, TARGET, WIDTH, njit
 
 log = logging.getLogger("gpukmc")
 
+HERE = Path(__file__).parent
+SUFFIX = ".kernel"
+CHECKSUM_BYTES = hashlib.sha256().digest_size
+STALE_SECONDS = 30 * 86400  # younger files may be another machine's, or another install's
 
-def source_version() -> int:
-    """Changes with any file that goes into the kernel. numba itself watches only one."""
-    here = Path(__file__).parent
-    names = ["_engines/contract", "_model/events", "_study/streams"]
-    names += ["_measures/tally", "_measures/intervals"]
-    shared = [here.parents[1] / f"{name}.py" for name in names]
-    sources = [path for path in (*sorted(here.glob("*.py")), *shared) if path.exists()]
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
-    return int.from_bytes(digest[:7]) + WIDTH
+# Outside this folder, the files whose constants and types go into a kernel.
+SHARED_SOURCES = (
+    "_engines/contract",
+    "_model/events",
+    "_study/streams",
+    "_measures/tally",
+    "_measures/intervals",
+)
 
 
-class _LoadingContext:
-    """numba's context, less the half second of imports that only compiling needs."""
+def _build_key() -> str:
+    """All that decides a kernel's machine code, but for the types of its arguments."""
+    paths = [*sorted(HERE.glob("*.py")), *(HERE.parents[1] / f"{n}.py" for n in SHARED_SOURCES)]
+    sources = hashlib.sha256(b"".join(path.read_bytes() for path in paths if path.exists()))
+    settings = [getattr(numba.config, name, None) for name in ("OPT", "BOUNDSCHECK", "DEBUGINFO")]
+    versions = __version__, numba.__version__, llvmlite.__version__, sys.version
+    return repr((sources.hexdigest(), versions, TARGET, WIDTH, settings))
 
-    def __init__(self, context: Any) -> None:
-        self._context = context
 
-    def refresh(self) -> None:
-        rtsys.initialize(self._context)
+def _folders() -> Iterator[Path]:
+    """In the order in which they are tried."""
+    if chosen := getattr(numba.config, "CACHE_DIR", ""):
+        yield Path(chosen, "gpukmc")
+        return
+    yield HERE / "__pycache__"
+    with contextlib.suppress(RuntimeError):  # there may be no home
+        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "gpukmc")
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._context, name)
+
+def _write(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(uuid.uuid4().hex + SUFFIX)
+    try:
+        scratch.write_bytes(content)
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+    for other in path.parent.glob(f"*{SUFFIX}"):
+        with contextlib.suppress(OSError):
+            if other.stat().st_mtime < time.time() - STALE_SECONDS:
+                other.unlink()
+
+
+def _prepare(context: Any) -> None:
+    """For loading. A full refresh takes half a second, for imports that only compiling needs."""
+    try:
+        from numba.core.runtime import rtsys
+
+        rtsys.initialize(context)
+    except (ImportError, AttributeError):
+        context.refresh()
+
+
+class KernelCache:
+    """Takes the place of a numba dispatcher's cache. No failure here may stop a run."""
+
+    cache_path = None
+
+    def __init__(self) -> None:
+        self._build, self._used = _build_key(), set[Path]()
+
+    def _entry(self, signature: Any) -> tuple[bytes, str]:
+        key = f"{self._build} {signature}\n".encode()
+        return key, hashlib.sha256(key).hexdigest()[:32] + SUFFIX
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        key, name = self._entry(signature)
+        for path in (folder / name for folder in _folders()):
+            # numba's private names may have gone, which raises any kind of error.
+            with contextlib.suppress(Exception):
+                from numba.core.compiler import CompileResult
+
+                content = path.read_bytes()
+                checksum, body = content[:CHECKSUM_BYTES], content[CHECKSUM_BYTES:]
+                if checksum == hashlib.sha256(body).digest() and body.startswith(key):
+                    self._used.add(path)
+                    _prepare(context)
+                    return CompileResult._rebuild(context, *pickle.loads(body[len(key) :]))
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        (key, name), reason = self._entry(signature), None
+        for path in (folder / name for folder in _folders()):
+            try:
+                body = key + serialize.dumps(compiled._reduce())
+                _write(path, hashlib.sha256(body).digest() + body)
+            except Exception as error:
+                reason = error
+            else:
+                self._used.add(path)
+                return
+        log.warning("gpukmc: cannot cache the kernel, so the next run compiles too: %s", reason)
+
+    def flush(self) -> None:
+        """Delete the files that this process has used."""
+        for path in self._used:
+            with contextlib.suppress(OSError):
+                path.unlink()
 
 
 class _CompileNotice(event.Listener):
@@ -50,21 +143,12 @@ class _CompileNotice(event.Listener):
         pass
 
 
+CACHE = KernelCache()
+
+
 def cached_kernel(function: Callable[..., Any]) -> Any:
-    try:
-        kernel = njit(nogil=True, cache=True, **OPTIONS)(function)
-    except RuntimeError:  # no folder is writable, so every process compiles
-        kernel = njit(nogil=True, **OPTIONS)(function)
-    if cache := getattr(kernel, "_cache", None):
-        load, save = cache.load_overload, cache.save_overload
-
-        def save_if_possible(*arguments: Any) -> None:
-            try:
-                save(*arguments)
-            except OSError as error:  # a full disk or quota should not stop the run
-                log.warning("gpukmc: cannot cache the kernel: %s", error)
-
-        cache.load_overload = lambda signature, context: load(signature, _LoadingContext(context))
-        cache.save_overload = save_if_possible
+    """If numba no longer looks at `_cache`, every process compiles, as with a plain njit."""
+    kernel = njit(nogil=True, **OPTIONS)(function)
+    kernel._cache = CACHE
     event.register("numba:compile", _CompileNotice(kernel))
     return kernel

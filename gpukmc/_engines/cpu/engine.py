@@ -1,13 +1,17 @@
 """The Python side of the CPU engine."""
 
+import functools
 import threading
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..contract import CPU_CAPACITY, Cancelled, Job, Point
+from ..._errors import BackendError
+from .. import probes
+from ..contract import CPU_CAPACITY, Cancelled, Job, Point, Variant
 from . import kernel, lists, planes, short_lists
+from .caching import CACHE
 from .lanes import ALL_LANES, DEPTH, LANES, OCCUPIED, new_lanes, new_totals
 from .simd import WIDTH
 from .work import LIVE, MODULES, Terrace, Work
@@ -60,7 +64,7 @@ def _pack_lanes(terrace: Terrace, work: Work) -> None:
     depth[:], work.queue[LIVE] = deepest, (1 << int(is_live.sum())) - 1
 
 
-def begin(job: Job) -> tuple[Terrace, Work]:
+def begin(job: Job, kind: Any = None) -> tuple[Terrace, Work]:
     point, lanes = job.point, new_lanes()
     batches, samples, channels = point.sums_shape
     work = Work(
@@ -73,13 +77,33 @@ def begin(job: Job) -> tuple[Terrace, Work]:
         cells=np.empty(point.cells, np.int64),
         counts=np.empty(point.cells, np.int64),
     )
-    kind = planes if point.variant.planes else short_lists if _starts_short(point) else lists
+    if kind is None:
+        kind = planes if point.variant.planes else short_lists if _starts_short(point) else lists
     return kind.new_terrace(lanes, point.cells), work
 
 
 def advance(terrace: Terrace, point: Point, work: Work, rounds: int) -> int:
     bare = point._replace(intervals=None, extras=None)  # one type, so numba shares the helpers
     return int(kernel.advance(terrace, bare, work, point.intervals, point.extras, rounds))
+
+
+@functools.cache
+def _check_kernel(kind: Any, variant: Variant) -> None:
+    """Once in a process, before any of its numbers is used."""
+    name = probes.first_use_case(variant)
+    job, status = probes.job(name), kernel.RUNNING
+    terrace, work = begin(job, kind)
+    for _ in range(probes.MAX_ROUNDS // kernel.TRIM_EVERY):
+        if (status := advance(terrace, job.point, work, kernel.TRIM_EVERY)) == kernel.FINISHED:
+            break
+    sums = work.differences[:-1].reshape(job.point.sums_shape)
+    if status != kernel.FINISHED or probes.digest(sums) != probes.DIGESTS[name]:
+        CACHE.flush()
+        raise BackendError(
+            "a CPU kernel gave a wrong answer on a test run, so none of its numbers were used. Its "
+            "cached copy is deleted: try again in a new process, and if it fails there too, "
+            "reinstall gpukmc and report `gpukmc selftest`"
+        )
 
 
 class CpuEngine:
@@ -93,6 +117,7 @@ class CpuEngine:
     def _run_job(self, job: Job, cancel: threading.Event) -> np.ndarray:
         terrace, work = begin(job)
         while not cancel.is_set():
+            _check_kernel(MODULES[type(terrace)], job.point.variant)
             status = advance(terrace, job.point, work, ROUNDS_PER_SLICE)
             if status == kernel.FINISHED:
                 return work.differences[:-1].reshape(job.point.sums_shape)

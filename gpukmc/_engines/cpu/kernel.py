@@ -4,8 +4,6 @@
 kernel for each combination, without the code that it does not need.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ..._measures.intervals import TICK_BITS
@@ -13,7 +11,7 @@ from ..._measures.tally import BATCHES, HELD
 from ..._model.events import NOTHING
 from ..._study.streams import PROBE_STREAM
 from ..contract import Extras, Intervals, Point
-from .caching import cached_kernel, source_version
+from .caching import cached_kernel
 from .generators import WORD, exponential, philox, xoshiro
 from .gillespie import schedule
 from .lanes import (
@@ -126,51 +124,41 @@ def bank_counters(lanes: np.ndarray, point: Point, work: Work, intervals: Interv
             flush(lanes, lane, row, point.channels, 0)
 
 
-def _build() -> Any:
-    version = source_version()  # numba keys its cache on closure variables
-
-    def advance(
-        terrace: Terrace,
-        point: Point,
-        work: Work,
-        intervals: Intervals | None,
-        extras: Extras | None,
-        budget: int,
-    ) -> int:
-        """Work for about `budget` rounds. THINNED: the live lanes would fit fewer vectors."""
-        _ = version
-        lanes, queue = terrace.lanes, work.queue
-        width, rounds, status = LANES, 0, RUNNING
-        ended = 0 if get(queue, STARTED) else get(queue, LIVE)
-        while rounds < budget and width:
-            due = (
-                0 if ended else schedule(lanes, width, point.rates, point.cells, intervals, extras)
-            )
-            due &= get(queue, LIVE)
-            while due:
-                lane = lowest_bit(due)
-                due &= due - 1
-                ended |= visit(terrace, lane, point, work, intervals, extras) << lane
-                budget -= get(lanes, OCCUPIED + lane) >> 3
-            while ended:
-                start_next(terrace, lowest_bit(ended), point, work, intervals, extras)
-                ended &= ended - 1
-                budget -= (len(point.start_counts) + len(point.due)) >> 4
-            while width and not get(queue, LIVE) >> (width - WIDTH):
-                width -= WIDTH
-            fire(terrace, width, intervals, extras)
-            if rounds % TRIM_EVERY == 0:
-                if trim(terrace):
-                    status, budget = OUTGROWN, 0
-                elif rounds >= WORTH_PACKING and bit_count(get(queue, LIVE)) <= width - WIDTH:
-                    status, budget = THINNED, 0
-            rounds += 1
-        bank_counters(lanes, point, work, intervals)
-        if not width:
-            integrate(work.differences, len(point.due), get(point.channels, HELD))
-        return status if width else FINISHED
-
-    return cached_kernel(advance)
-
-
-advance = _build()
+@cached_kernel
+def advance(
+    terrace: Terrace,
+    point: Point,
+    work: Work,
+    intervals: Intervals | None,
+    extras: Extras | None,
+    budget: int,
+) -> int:
+    """Work for about `budget` rounds. THINNED: the live lanes would fit fewer vectors."""
+    lanes, queue = terrace.lanes, work.queue
+    width, rounds, status = LANES, 0, RUNNING
+    ended = 0 if get(queue, STARTED) else get(queue, LIVE)
+    while rounds < budget and width:
+        due = 0 if ended else schedule(lanes, width, point.rates, point.cells, intervals, extras)
+        due &= get(queue, LIVE)
+        while due:
+            lane = lowest_bit(due)
+            due &= due - 1
+            ended |= visit(terrace, lane, point, work, intervals, extras) << lane
+            budget -= get(lanes, OCCUPIED + lane) >> 3
+        while ended:
+            start_next(terrace, lowest_bit(ended), point, work, intervals, extras)
+            ended &= ended - 1
+            budget -= (len(point.start_counts) + len(point.due)) >> 4
+        while width and not get(queue, LIVE) >> (width - WIDTH):
+            width -= WIDTH
+        fire(terrace, width, intervals, extras)
+        if rounds % TRIM_EVERY == 0:
+            if trim(terrace):
+                status, budget = OUTGROWN, 0
+            elif rounds >= WORTH_PACKING and bit_count(get(queue, LIVE)) <= width - WIDTH:
+                status, budget = THINNED, 0
+        rounds += 1
+    bank_counters(lanes, point, work, intervals)
+    if not width:
+        integrate(work.differences, len(point.due), get(point.channels, HELD))
+    return status if width else FINISHED

@@ -1,22 +1,27 @@
 """Launching the kernels on one device."""
 
+import functools
 import threading
 import time
-from collections.abc import Sequence
-from typing import Any
+import traceback
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..._errors import BackendError
 from ..._measures.tally import HELD
 from .. import probes
-from ..contract import Job, Variant, gpu_capacity
+from ..contract import Capacity, Job, Variant, gpu_capacity
 from . import batching, roster
 from .source import BLOCK_THREADS, OPTIONS, THREAD_BYTES, source
 
 MAX_MEMORY = 4_000_000_000  # the kernel indexes its sums with 32 bits
 REGISTER_UNIT = 8  # registers are allotted in multiples of this
 PLAIN = Variant(planes=True, interval=False, extended=False)
+
+T = TypeVar("T")
 
 
 def cupy_errors(cupy: Any) -> tuple[type[Exception], ...]:
@@ -28,6 +33,13 @@ def cupy_errors(cupy: Any) -> tuple[type[Exception], ...]:
     )
 
 
+def _forget_arrays(error: BaseException | None) -> None:
+    """A REPL keeps the last traceback, whose frames would keep the device's memory."""
+    while error is not None:
+        traceback.clear_frames(error.__traceback__)
+        error = error.__context__
+
+
 class CudaEngine:
     name = "cuda"
 
@@ -36,14 +48,38 @@ class CudaEngine:
         self._lock = threading.Lock()
         self._modules: dict[Variant, Any] = {}
         self._checked: set[Variant] = set()
-        with cupy.cuda.Device(number) as device:
-            self._limits = device.attributes
-            lanes = self._resident_blocks(PLAIN) * BLOCK_THREADS
-            self._memory = min(MAX_MEMORY, device.mem_info[0] // 2)
-            # Its own pool, so that the bound holds whatever else uses CuPy.
-            self._pool = cupy.cuda.MemoryPool()
-            self._pool.set_limit(size=self._memory * 3 // 2)
-        self.capacity = gpu_capacity(lanes, self._memory)
+        self.capacity = self._on_device(self._prepare)
+
+    def _prepare(self) -> Capacity:
+        device = self._cupy.cuda.Device(self.number)
+        self._limits = device.attributes
+        lanes = self._resident_blocks(PLAIN) * BLOCK_THREADS
+        self._memory = min(MAX_MEMORY, device.mem_info[0] // 2)
+        # Its own pool, so that the bound holds whatever else uses CuPy.
+        self._pool = self._cupy.cuda.MemoryPool()
+        self._pool.set_limit(size=self._memory * 3 // 2)
+        return gpu_capacity(lanes, self._memory)
+
+    def _on_device(self, work: Callable[[], T]) -> T:
+        """Leaving `with Device` selects the thread's previous GPU, which opens a context there.
+
+        So another GPU than the current one is selected in a thread of its own, and never left.
+        """
+        device = self._cupy.cuda.Device(self.number)
+        if self._cupy.cuda.runtime.getDevice() == self.number:
+            with device:
+                return work()
+        outcome: Future[T] = Future()
+
+        def elsewhere() -> None:
+            try:
+                device.use()
+                outcome.set_result(work())
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        threading.Thread(target=elsewhere, name="gpukmc", daemon=True).start()
+        return outcome.result()
 
     def describe(self) -> str:
         runtime = self._cupy.cuda.runtime
@@ -61,11 +97,9 @@ class CudaEngine:
 
     def run_unchecked(self, jobs: Sequence[Job], cancel: threading.Event) -> list[np.ndarray]:
         cuda = self._cupy.cuda
-        results: dict[int, np.ndarray] = {}
         try:
-            with self._lock, cuda.Device(self.number), cuda.using_allocator(self._pool.malloc):
-                for group in batching.groups(jobs, self._resident_blocks, self._memory):
-                    results.update(zip(group.members, self._run_group(group, cancel), strict=True))
+            with self._lock:
+                return self._on_device(lambda: self._run_groups(jobs, cancel))
         except cuda.memory.OutOfMemoryError as error:
             raise BackendError(
                 f"GPU {self.number} is out of memory ({error}). Stop other programs that use it, "
@@ -76,6 +110,18 @@ class CudaEngine:
                 f"GPU {self.number} failed: {error}. Check it with `gpukmc selftest --backend "
                 "cuda`; a run with a store resumes, on either back end"
             ) from error
+
+    def _run_groups(self, jobs: Sequence[Job], cancel: threading.Event) -> list[np.ndarray]:
+        results: dict[int, np.ndarray] = {}
+        try:
+            with self._cupy.cuda.using_allocator(self._pool.malloc):
+                for group in batching.groups(jobs, self._resident_blocks, self._memory):
+                    results.update(zip(group.members, self._run_group(group, cancel), strict=True))
+        except BaseException as error:
+            _forget_arrays(error)
+            raise
+        finally:
+            self._pool.free_all_blocks()
         return [results[i] for i in range(len(jobs))]
 
     def _kernel(self, name: str, variant: Variant) -> Any:
@@ -103,6 +149,13 @@ class CudaEngine:
             )
         self._checked.add(variant)
 
+    def _launch(
+        self, kernel: Any, arguments: Any, progress: Any, blocks: np.ndarray, budget: int
+    ) -> tuple[np.ndarray, float]:
+        began, table = time.perf_counter(), self._cupy.asarray(blocks)
+        kernel((len(blocks),), (BLOCK_THREADS,), (table, *arguments, np.int32(budget)))
+        return progress.get(), time.perf_counter() - began  # get waits for the launch
+
     def _run_group(self, group: batching.Group, cancel: threading.Event) -> list[np.ndarray]:
         cupy, offsets, cells = self._cupy, group.sums_offsets.tolist(), group.threads * group.cells
         progress = cupy.zeros(group.slots + len(group.jobs), np.uint64)
@@ -122,16 +175,7 @@ class CudaEngine:
             self._kernel(name, group.variant) for name in ("advance", "integrate")
         )
 
-        def launch(blocks: np.ndarray, budget: int) -> tuple[np.ndarray, float]:
-            began = time.perf_counter()
-            advance(
-                (len(blocks),),
-                (BLOCK_THREADS,),
-                (cupy.asarray(blocks), *arguments, np.int32(budget)),
-            )
-            return progress.get(), time.perf_counter() - began  # get waits for the launch
-
-        roster.drive(group, launch, cancel)
+        roster.drive(group, functools.partial(self._launch, advance, arguments, progress), cancel)
 
         results = []
         for job, begin, end in zip(group.jobs, offsets, offsets[1:], strict=False):

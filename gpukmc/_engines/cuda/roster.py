@@ -14,7 +14,7 @@ from .source import BLOCK_THREADS
 # 2 s, and short enough for Ctrl-C and for a block whose job has ended.
 LAUNCH_SECONDS = 0.02
 FIRST_BUDGET = 1024
-MAX_BUDGET = 2**22
+MAX_BUDGET = 2**17  # a quarter of a second, at the pace of a full card
 
 # Takes the kernel's `blocks` and `budget`; returns its `progress`, and the seconds.
 Launch = Callable[[np.ndarray, int], tuple[np.ndarray, float]]
@@ -60,5 +60,7 @@ def drive(group: Group, launch: Launch, cancel: Any) -> None:
         blocks = np.stack([owners[slots], slots, is_new[slots]], axis=1).astype(np.int32)
         counters, seconds = launch(blocks, budget)
         progress = counters.view(np.int64)
-        growth = min(4.0, LAUNCH_SECONDS / max(seconds, 1e-6))
+        # A launch in which most blocks ended early says little about a whole budget's length.
+        is_full = 2 * np.count_nonzero(progress[slots] < hired[slots]) > len(slots)
+        growth = min(4.0 if is_full else 1.0, LAUNCH_SECONDS / max(seconds, 1e-6))
         budget = min(MAX_BUDGET, max(FIRST_BUDGET // 16, int(budget * growth)))
