@@ -1,6 +1,8 @@
 """Checks of user input. Each names the field and the limit."""
 
+import contextlib
 import difflib
+import json
 import math
 import numbers
 import os
@@ -80,6 +82,14 @@ def sample_times(values: Any, D: float) -> np.ndarray:
             "Times are in the unit of 1/D: seconds, if D is per second"
         )
     return times
+
+
+def from_attribute(given: Any) -> Any:
+    """A result's attributes hold lists and tables as JSON. Take such a text back."""
+    if isinstance(given, str) and given.startswith(("[", "{")):
+        with contextlib.suppress(ValueError):
+            return json.loads(given)
+    return given
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:

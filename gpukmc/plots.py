@@ -94,7 +94,10 @@ def _continuum(point: xr.Dataset, model: Model) -> xr.Dataset:
         times, options["sampling"] = np.unique(point.attrs["window"]).tolist(), "interval"
     if not times:
         return theory.bcf_steady_state(model, **options)
-    return theory.bcf(model, times, conditions.initial, **options).isel(time=-1)
+    schedule = conditions.schedule.coarsened(times[0], times[-1])  # each switch costs a restart
+    options["F_schedule"] = schedule.pairs()
+    found = theory.bcf(model, times, conditions.initial, **options).isel(time=-1)
+    return found.assign_attrs(averaged=schedule is not conditions.schedule)
 
 
 def density(
@@ -126,7 +129,8 @@ def density(
         except ValueError:
             ax.plot([], [], " ", label="BCF has no solution here")
         else:
-            ax.plot(continuum["site"], continuum["density"], ":", color=_GREEN, lw=2.5, label="BCF")
+            label = "BCF" + ", early pulses averaged" * continuum.attrs.get("averaged", False)
+            ax.plot(continuum["site"], continuum["density"], ":", color=_GREEN, lw=2.5, label=label)
     ax.set(xlabel="site, counted from the step", ylabel=_label(point["density"], "density"))
     ax.set_ylim(bottom=0)
     ax.legend(fontsize="small")

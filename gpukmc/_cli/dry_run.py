@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import byte_size
-from .._running import pilot
+from .._running import cautions, pilot
 from .._running.hardware import open_workers
 from .._running.simulate import with_seed
 from .._store import claim, opening
@@ -50,6 +50,7 @@ def _in_hand(study: Study, root: Path | None, reuse: Any) -> tuple[np.ndarray, n
 
 
 def report(study: Study, root: Path | None, reuse: Any, machine: dict[str, Any]) -> None:
+    cautions.before(study)
     done, converged = _in_hand(study, root, reuse)
     workers = open_workers(**machine, job_bytes=study.point_bytes)
     try:

@@ -24,6 +24,8 @@ class Quantity(NamedTuple):
         return {"long_name": self.long_name, "units": self.units}
 
 
+HAZARD, HAZARD_QUANTITY = "hazard", Quantity("integral of the rate of escape since time 0")
+
 # Each observable, then each error.
 QUANTITIES = {
     name: Quantity(about.long_name, about.units, about.dims) for name, about in OBSERVABLES.items()

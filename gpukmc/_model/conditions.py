@@ -14,6 +14,7 @@ from .parameters import MAX_RATE
 
 MAX_SWITCHES = 1_000_000
 MAX_STOP = 10**9
+EXACT_SWITCHES = 4  # that a coarsened schedule keeps
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,11 +40,33 @@ class Schedule:
         before = np.append(0, np.cumsum(np.diff(self.begins) * self.factors[:-1]))
         return before[piece] + (time - self.begins[piece]) * self.factors[piece]
 
+    def mean_factor(self, since: Any, until: Any) -> Any:
+        """Over a span; for one of no length, the factor that led up to it."""
+        before = self.factors[np.maximum(np.searchsorted(self.begins, until) - 1, 0)]
+        dose = self.exposure(until) - self.exposure(since)
+        return np.where(until > since, dose / np.maximum(until - since, 1e-300), before)
+
     def stretches(self, since: float, until: float) -> list[tuple[float, float, float]]:
         """The beginning, end and factor of each part of a span."""
         inside = self.begins[(self.begins > since) & (self.begins < until)].tolist()
         borders = [since, *inside, until]
         return list(zip(borders, borders[1:], self.factor_at(borders[:-1]).tolist(), strict=False))
+
+    def coarsened(self, since: float, until: float) -> "Schedule":
+        """For a mean over that span: the last switches, and ever longer averages of earlier ones.
+
+        An average runs between the middles of pieces an even number apart, so that regular pulses
+        keep both their dose and their mean time.
+        """
+        count = int(np.searchsorted(self.begins, until))
+        if count <= 2 * EXACT_SWITCHES:
+            return self
+        back = EXACT_SWITCHES + 4 ** np.arange(1, 11) - 3
+        pieces = count - back[back < count]
+        middles = (self.begins[pieces] + self.begins[pieces + 1]) / 2
+        exact = self.begins[count - EXACT_SWITCHES : count]
+        borders = np.unique([0, since, *middles, *exact, until])
+        return Schedule(borders[:-1], np.maximum(self.mean_factor(borders[:-1], borders[1:]), 0))
 
     def check_rate(self, epsilon: float) -> None:
         if (peak := epsilon * float(self.factors.max())) > MAX_RATE:
@@ -53,6 +76,7 @@ class Schedule:
 def checked_schedule(given: Any) -> Schedule:
     """Entries that change nothing are dropped, so that equal schedules are the same study."""
     form = "F_schedule must be a list of (time, factor) pairs, such as [(0, 1), (2e-3, 0)]"
+    given = _checks.from_attribute(given)
     try:
         pairs = np.asarray([] if given is None else given)
     except ValueError:
@@ -85,12 +109,13 @@ class Conditions:
     def checked(cls, initial: Any = "empty", F_schedule: Any = None, stop_at: Any = None) -> Self:
         """The initial state is checked against each model, by `initial.profile`."""
         limit = None if stop_at is None else _checks.whole("stop_at", stop_at, 1, MAX_STOP)
-        return cls(initial, checked_schedule(F_schedule), limit)
+        return cls(starts.from_attribute(initial), checked_schedule(F_schedule), limit)
 
     @classmethod
     def from_attributes(cls, attrs: Mapping[Any, Any]) -> Self:
-        initial = starts.from_attribute(attrs.get("initial", "empty"))
-        return cls.checked(initial, json.loads(attrs.get("F_schedule", "[]")), attrs.get("stop_at"))
+        return cls.checked(
+            attrs.get("initial", "empty"), *map(attrs.get, ("F_schedule", "stop_at"))
+        )
 
     def description(self) -> dict[str, Any]:
         return {

@@ -102,5 +102,8 @@ def to_attribute(initial: Initial) -> str:
     return initial if isinstance(initial, str) else json.dumps(describe(initial))
 
 
-def from_attribute(text: str) -> Initial:
-    return from_description(json.loads(text)) if text.startswith("{") else text
+def from_attribute(given: Any) -> Any:
+    """Anything but such a text is left as it is."""
+    decoded = _checks.from_attribute(given)
+    is_ours = isinstance(decoded, dict) and [*decoded] in (["fixed"], ["geometric"])
+    return from_description(decoded) if is_ours and isinstance(given, str) else given

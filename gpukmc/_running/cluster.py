@@ -1,5 +1,6 @@
 """Running tasks on dask.distributed. Only tasks and results travel; the client alone writes."""
 
+import contextlib
 import time
 from collections.abc import Hashable
 from concurrent.futures import CancelledError
@@ -15,19 +16,37 @@ from .tasks import Outcome, Task, execute
 from .workers import Slot
 
 RECOUNT_SECONDS = 2.0
+FETCH_SECONDS = 5.0  # for a finished task's result to be found on some worker
+MAX_DEATHS = 3  # tasks that Dask gives up in a row
+
+# An adaptive cluster wants a thread for each `target-duration` of work that is queued. With so
+# many times that for each thread, it keeps growing.
+BACKLOG = 3
+
+
+def _adaptive_seconds() -> float:
+    import dask
+
+    setting = dask.config.get("distributed.adaptive.target-duration", "5s")
+    return float(dask.utils.parse_timedelta(setting))
 
 
 class _Released:
-    """Set, like an Event, once the client has dropped the task that this thread runs."""
+    """Set, like an Event, once the client has dropped the task that this thread runs.
+
+    Dask has no public way to tell. Without its private one, a dropped task runs to its end.
+    """
 
     def __init__(self) -> None:
         import distributed
 
-        worker = distributed.get_worker()
-        self._task = worker.state.tasks[worker.get_current_task()]
+        self._task: Any = None
+        with contextlib.suppress(AttributeError, KeyError, TypeError):
+            worker = distributed.get_worker()
+            self._task = worker.state.tasks[worker.get_current_task()]
 
     def is_set(self) -> bool:
-        return bool(self._task.state == "cancelled")
+        return getattr(self._task, "state", None) == "cancelled"
 
 
 class _Opaque:
@@ -60,9 +79,9 @@ def run_task(version: str, backend: str, task: _Opaque, for_gpu: bool) -> _Opaqu
 
 
 class Cluster:
-    """Each worker is a slot of its own, with tasks sized by what it reports.
+    """Workers that all use their CPUs share the slot None, and Dask places their tasks.
 
-    If the back end is the CPU, none need be asked, and all share the slot None.
+    Once one has a GPU, each is a slot of its own, with tasks sized by what it reports.
     """
 
     def __init__(self, client: Any, backend: str, worker_bytes: int) -> None:
@@ -73,24 +92,47 @@ class Cluster:
         if client.status != "running":
             raise ValueError(f"client is {client.status}; pass a running one")
         self.name = "dask"  # and then the engines that the workers report
+        self.backlog = BACKLOG * _adaptive_seconds()
         self._client, self._backend = client, backend
         self._most = _checks.memory_budget() // worker_bytes
         self._threads: dict[str, int] = {}
         self._counted = -float("inf")
         self._reports: dict[str | None, Any] = {}  # a future, and then its capacity
-        self._futures: set[Any] = set()
+        self._futures: dict[Any, Hashable] = {}  # and the worker that each is meant for
+        self._stranded: list[Any] = []
+        self._deaths = 0
+
+    def _recount(self) -> None:
+        """Dask wakes a waiting task only for a worker that it names, so those must be sent anew."""
+        if time.monotonic() < self._counted + RECOUNT_SECONDS / (1 if self._threads else 10):
+            return
+        self._threads, self._counted = self._guarded(self._client.nthreads), time.monotonic()
+        present = {None, *self._threads}
+        self._reports = {key: report for key, report in self._reports.items() if key in present}
+        for future in [future for future, key in self._futures.items() if key not in present]:
+            if not future.done():
+                del self._futures[future]
+                self._stranded.append(future)
+                future.release()
+
+    def stranded(self) -> list[Any]:
+        found, self._stranded = self._stranded, []
+        return found
 
     def slots(self) -> dict[str | None, Slot]:
         """Workers come and go. With none, one task waits, which tells a cluster to grow."""
-        if time.monotonic() > self._counted + RECOUNT_SECONDS / (1 if self._threads else 10):
-            self._threads, self._counted = self._guarded(self._client.nthreads), time.monotonic()
+        self._recount()
+        shared = Slot(CPU_CAPACITY, min(max(1, sum(self._threads.values())), self._most))
         if self._backend == "cpu":
-            return {None: Slot(CPU_CAPACITY, min(max(1, sum(self._threads.values())), self._most))}
+            return {None: shared}
+        addresses: list[Any] = [*self._threads] or [None]
+        reports = {key: found for key in addresses if (found := self._capacity(key)) and key}
+        if reports and not any(capacity.pools_jobs for capacity in reports.values()):
+            return {None: shared}
         slots: dict[str | None, Slot] = {}
         room = self._most
-        addresses: list[Any] = [*self._threads] or [None]
-        for address in addresses:
-            if (capacity := self._capacity(address)) and address and room > 0:
+        for address, capacity in reports.items():
+            if room > 0:
                 size = 1 if capacity.pools_jobs else min(self._threads[address], room)
                 slots[address], room = Slot(capacity, size), room - size
         return slots
@@ -98,7 +140,7 @@ class Cluster:
     def _capacity(self, address: str | None) -> Capacity | None:
         if address not in self._reports:
             self._reports[address] = self._client.submit(
-                report_capacity, __version__, self._backend, pure=False, workers=address
+                report_capacity, __version__, self._backend, pure=False, workers=address, priority=1
             )
         report = self._reports[address]
         if not isinstance(report, Capacity) and report.done():
@@ -108,19 +150,35 @@ class Cluster:
                 return None
         return report if isinstance(report, Capacity) else None
 
-    def submit(self, task: Task, key: Hashable) -> Any:
-        capacity = self._reports.get(key) if key in self._threads else None  # type: ignore[arg-type]
+    def submit(self, task: Task, key: Any) -> Any:
+        key = key if key in self._threads else None
+        capacity = self._reports.get(key) if key else None
         for_gpu = isinstance(capacity, Capacity) and capacity.pools_jobs
-        where = {"workers": key, "allow_other_workers": True} if capacity else {}
+        where = {"workers": key, "allow_other_workers": True} if key else {}
         future = self._client.submit(
             run_task, __version__, self._backend, _Opaque(task), for_gpu, pure=False, **where
         )
-        self._futures.add(future)
+        self._futures[future] = key
         return future
 
     def collect(self, future: Any) -> Outcome | None:
-        outcome: Outcome | None = self._guarded(future.result).content
-        self._futures.discard(future)
+        import distributed
+
+        outcome: Outcome | None = None
+        try:
+            outcome = self._guarded(future.result, FETCH_SECONDS).content
+        except TimeoutError:  # its worker went before the result was fetched
+            pass
+        except BackendError as error:
+            # Dask gives a task up after a few workers died under it, as when their jobs expire.
+            self._deaths += 1
+            if self._deaths > MAX_DEATHS or not isinstance(
+                error.__cause__, distributed.KilledWorker
+            ):
+                raise
+        else:
+            self._deaths = 0
+        del self._futures[future]
         future.release()
         if outcome is None:
             return None
@@ -135,7 +193,7 @@ class Cluster:
     def stop(self) -> None:
         self._reports.clear()
         while self._futures:
-            self._futures.pop().release()
+            self._futures.popitem()[0].release()
 
     @staticmethod
     def _guarded(call: Any, *arguments: Any) -> Any:

@@ -59,6 +59,8 @@ class Run:
                 pass
             else:
                 self._receive(future)
+            for future in self._workers.stranded():
+                self._send(*self._in_flight.pop(future))
             if progress.is_shown:
                 progress.show(planner.returned_cost, planner.remaining_cost(), self._replicas)
 
@@ -69,7 +71,7 @@ class Run:
         crew: collections.Counter[Any] = collections.Counter()
         for slot in slots.values():
             crew[slot.capacity] += slot.size
-        for depth in (1, 2):
+        for depth in (1, 2, self._planner.queue_depth(self._workers.backlog, crew)):
             for key, slot in sorted(slots.items(), key=lambda item: -item[1].capacity.lanes):
                 while busy[key] < depth * slot.size:
                     if not (task := self._planner.next_task(slot.capacity, crew)):
@@ -83,6 +85,8 @@ class Run:
         future.add_done_callback(self._returned.put)
 
     def _receive(self, future: Any) -> None:
+        if future not in self._in_flight:  # it was stranded
+            return
         task, key, slot = self._in_flight.pop(future)
         if (outcome := self._workers.collect(future)) is None:
             self._send(task, key, slot)
@@ -100,14 +104,15 @@ class Run:
         rows = [piece.row for piece in task.pieces if piece.whole]
         self._sink.save(np.array(rows), summary)
         for row, done, shortfall in zip(
-            rows, summary.done, self._shortfalls(summary.values), strict=True
+            rows, summary.done, self._shortfalls(summary.values, rows), strict=True
         ):
             self._ledgers.pop(row, None)
             self._decide(row, done, shortfall)
 
-    def _shortfalls(self, values: dict[str, np.ndarray]) -> list[float]:
+    def _shortfalls(self, values: dict[str, np.ndarray], rows: list[int]) -> list[float]:
         if self._study.precision:
-            return list(precision.shortfall(values, self._study.precision).tolist())
+            k = self._study.part(rows).models.k
+            return list(precision.shortfall(values, self._study.precision, k).tolist())
         return [np.inf] * len(next(iter(values.values())))
 
     def _decide(self, row: int, done: int, shortfall: float) -> None:
@@ -131,7 +136,7 @@ class Run:
             assert ledger.sums is not None
             if ledger.done in self._stops and ledger.done < study.replicas:
                 values = part.summarise([ledger.sums], list(study.precision or ()), last=True)
-                self._decide(row, ledger.done, self._shortfalls(values)[0])
+                self._decide(row, ledger.done, self._shortfalls(values, [row])[0])
             elif ledger.done == study.replicas:
                 self._planner.settle(row, ledger.done)
             if not self._planner.is_open(row):

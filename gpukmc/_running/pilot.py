@@ -101,7 +101,7 @@ class _Pilot:
             doubts.add("replicas may stop at any time after the pilot's end")
         fewest = needed = float(study.replicas)
         if study.precision:
-            shortfall = precision.shortfall(trial.values, study.precision)[0]
+            shortfall = precision.shortfall(trial.values, study.precision, study.models.k)[0]
             fewest = precision.next_rung(0, study.replicas)
             if share == 1 and shortfall * min(study.precision.values()) < RESOLVED:
                 wanted = min(int(trial.replicas * shortfall**2), study.replicas)

@@ -21,6 +21,7 @@ REPLICAS_PER_LANE = 16
 FEWEST_PER_LANE = 4
 LONGEST_TASK = 10  # times TASK_SECONDS, for the sake of that
 
+MAX_DEPTH = 64  # tasks in flight for each worker
 MANY_POINTS = 64  # with so many still to begin, no point needs to run ahead of its verdict
 MAX_LEAP = 16  # in replicas, on the strength of one estimate
 
@@ -56,7 +57,7 @@ class Planner:
         self._unit_cost = float(self._costs[self._rows].sum())
         self._held_cost = float((self._costs * sink.done)[self._rows].sum())
         self._settled, self._settled_replicas = 0, 0
-        self.returned_cost = 0.0
+        self.returned_cost, self._task_seconds = 0.0, TASK_SECONDS
 
     @property
     def is_finished(self) -> bool:
@@ -82,6 +83,7 @@ class Planner:
     def observe(self, task: Task, seconds: float, capacity: Capacity) -> None:
         cost = sum(piece.cost * (piece.stop - piece.start) for piece in task.pieces)
         self.returned_cost += cost
+        self._task_seconds += (seconds - self._task_seconds) / 4
         pace = max(seconds - JOB_SECONDS * len(task.pieces), seconds / 4, 1e-6) / cost
         for piece in task.pieces:
             if point := self._open.get(piece.row):
@@ -106,10 +108,19 @@ class Planner:
             point.needed = self._next_stop(point.needed)
         point.expected = self._next_stop(max(math.ceil(point.expected), point.needed) - 1)
 
+    def queue_depth(self, backlog: float, crew: Mapping[Capacity, int]) -> int:
+        """The tasks for each worker that make such a backlog, while the end is far off."""
+        if not (backlog and crew):
+            return 0
+        is_far = self.remaining_cost(planned=True) > 2 * backlog * self._speed(crew)
+        return min(math.ceil(backlog / max(self._task_seconds, 1e-3)), MAX_DEPTH) * is_far
+
+    def _speed(self, crew: Mapping[Capacity, int]) -> float:
+        return sum(count / self._pace(kind) for kind, count in crew.items())
+
     def next_task(self, capacity: Capacity, crew: Mapping[Capacity, int]) -> Task | None:
         """For one of the crew: part of a large point, or several small ones."""
-        speed = sum(count / self._pace(kind) for kind, count in crew.items())
-        alone = sum(crew.values()) == 1
+        speed, alone = self._speed(crew), sum(crew.values()) == 1
         # Tasks shrink toward the end, so that all workers finish together.
         share = math.inf if alone else self.remaining_cost(planned=True) / speed / 2
         fair = (self.returned_cost + self.remaining_cost()) / speed

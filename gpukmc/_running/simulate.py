@@ -3,7 +3,6 @@
 import dataclasses
 import logging
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,18 +12,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._errors import AccuracyWarning, SteadyStateWarning
-from .._measures import labels
-from .._model.criteria import outruns_removal
 from .._model.initial import Initial
 from .._model.parameters import Model
 from .._store import claim, memory, opening, reader
 from .._store import reuse as reusing
 from .._store.snapshot import Snapshot
-from .._study import precision as precisions
-from .._study.result import CONVERGED, DONE, time_dim
 from .._study.seeds import draw_seed
 from .._study.study import Study, make_study
+from . import cautions
 from .hardware import open_workers
 from .loop import Run
 from .workers import Workers
@@ -117,7 +112,7 @@ def run_study(
         memory.check_fits(study)
     sources = reusing.open_sources(reuse)
     workers = open_workers(**machine, job_bytes=study.point_bytes)
-    _warn_of_run_away(study)
+    cautions.before(study)
     try:
         study = with_seed(study, root, sources) if sources else study
         if root is None:
@@ -126,7 +121,7 @@ def run_study(
             result = _run_into_store(root, study, sources, workers, progress)
     finally:
         workers.stop()
-    _warn_of_ceiling(study, result)
+    cautions.after(study, result)
     return result
 
 
@@ -157,47 +152,3 @@ def _run_into_store(
     result = reader.dataset(snapshot)
     # A small result then outlives its store.
     return result.load() if result.nbytes <= EAGER_BYTES else result
-
-
-def _warn_of_run_away(study: Study) -> None:
-    conditions, end = study.recipe.conditions, study.times[..., -1]
-    mean_factor = np.where(
-        end > 0, conditions.schedule.exposure(end) / np.maximum(end, 1e-300), 1.0
-    )
-    factor = np.minimum(mean_factor, conditions.schedule.factors[-1])
-    count = np.count_nonzero(study.flat(outruns_removal(study.models, factor)))
-    if count and conditions.stop_at is None:
-        where = f" at {count:,} of {study.points:,} points" if study.shape else ""
-        warnings.warn(
-            f"epsilon = F / D exceeds phi_plus + phi_minus{where}, so there is no steady state: "
-            "adatoms pile up without end",
-            SteadyStateWarning,
-            stacklevel=4,
-        )
-
-
-def _warn_of_ceiling(study: Study, result: xr.Dataset) -> None:
-    if not study.precision or not len(rows := np.flatnonzero(~result[CONVERGED].values)):
-        return
-    last = result.isel({time_dim(study): [-1]})
-    values = {
-        name: last[name].values.reshape(study.points, 1, -1)[rows]
-        for name in labels.with_errors(study.precision)
-    }
-    needed = result[DONE].values.ravel()[rows] * precisions.shortfall(values, study.precision) ** 2
-    where = "the run"
-    if study.shape:
-        where = f"{len(rows):,} of {study.points:,} points (see `converged`)"
-    advice = []
-    if np.isfinite(needed).any():
-        worst = np.where(np.isfinite(needed), needed, 0).argmax()
-        who = f"the worst, {study.grid.describe(rows[worst])}," if study.shape else "it"
-        advice.append(f"{who} needs about {needed[worst]:.1e} replicas")
-    if not np.isfinite(needed).all():
-        advice.append("where a value is 0 or NaN, the replicas needed cannot be told")
-    warnings.warn(
-        f"{where} reached the ceiling of {study.replicas:,} replicas before the precision "
-        f"{study.precision}: {'; '.join(advice)}. Raise replicas; a store then carries on",
-        AccuracyWarning,
-        stacklevel=4,
-    )

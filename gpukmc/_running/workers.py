@@ -20,6 +20,7 @@ class Slot(NamedTuple):
 
 class Workers(Protocol):
     name: str
+    backlog: float  # the seconds of work to keep queued for each, if a run has far more left
 
     def slots(self) -> Mapping[Any, Slot]:
         """Who is there now; perhaps nobody yet."""
@@ -30,6 +31,9 @@ class Workers(Protocol):
     def collect(self, future: Any) -> Outcome | None:
         """None asks for the task to be submitted again."""
 
+    def stranded(self) -> Sequence[Any]:
+        """Futures that will never return, each told once. Their tasks are to be submitted again."""
+
     def stop(self) -> None:
         """Abandon whatever still runs. Safe to repeat."""
 
@@ -39,6 +43,8 @@ class Threads:
 
     They are daemons, unlike an executor's, so Ctrl-C need not wait for a compilation to end.
     """
+
+    backlog = 0.0
 
     def __init__(self, engines: Sequence[Engine], count: int = 1) -> None:
         self.name, self._engines, self._count = engines[0].name, engines, count
@@ -60,6 +66,9 @@ class Threads:
 
     def collect(self, future: Future[Outcome]) -> Outcome:
         return future.result()
+
+    def stranded(self) -> Sequence[Any]:
+        return ()
 
     def stop(self) -> None:
         self._cancel.set()

@@ -48,6 +48,16 @@ def unpack(packed: bytes, shape: Index, dtype: str) -> np.ndarray:
     return array
 
 
+def holds(packed: bytes | None, array: np.ndarray) -> bool:
+    """By values: Blosc's threads order the blocks of a large array differently from run to run."""
+    if not (packed and is_intact(packed)):
+        return False
+    try:
+        return np.array_equal(unpack(packed, array.shape, array.dtype.str), array, equal_nan=True)
+    except ValueError:
+        return False
+
+
 class _Lazy(BackendArray):
     def __init__(self, shape: Index, block: Index, dtype: str, read: Callable) -> None:
         self.shape, self.dtype, self._block, self._read = shape, np.dtype(dtype), block, read

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import zipfile
 import zlib
 from pathlib import Path
@@ -40,7 +41,7 @@ class Archive(Folder):
 
     def __init__(self, root: Path, landmark: str) -> None:
         super().__init__(root)
-        names = self._zip.namelist()
+        names = self._entries
         tops = [
             name.removesuffix(landmark) for name in names if f"/{name}".endswith(f"/{landmark}")
         ]
@@ -55,12 +56,25 @@ class Archive(Folder):
         except (zipfile.BadZipFile, FileNotFoundError) as error:
             raise StoreError(f"{self.root} cannot be unzipped ({error}); copy it again") from error
 
+    @functools.cached_property
+    def _entries(self) -> dict[str, zipfile.ZipInfo]:
+        """By plain names. Windows may write backslashes, and other tools a leading ./ or /."""
+        return {
+            re.sub(r"^(\.?/)+", "", entry.filename.replace("\\", "/")): entry
+            for entry in self._zip.infolist()
+        }
+
+    def files_in(self, folder: str) -> list[str]:
+        """At any depth."""
+        inside = (name for name in self._entries if name.startswith(f"{self.top}{folder}/"))
+        return [name.removeprefix(self.top) for name in inside if not name.endswith("/")]
+
     def __getstate__(self) -> dict[str, Any]:
         return {"root": self.root, "top": self.top}
 
     def read(self, name: str, size: int = -1) -> bytes | None:
         try:
-            with self._zip.open(self.top + name) as file:
+            with self._zip.open(self._entries[self.top + name]) as file:
                 return file.read(size)
         except KeyError:
             return None
@@ -71,7 +85,7 @@ class Archive(Folder):
 
     def names_in(self, folder: str) -> list[str]:
         prefix = self.top + (f"{folder}/" if folder else "")
-        inside = (name[len(prefix) :] for name in self._zip.namelist() if name.startswith(prefix))
+        inside = (name[len(prefix) :] for name in self._entries if name.startswith(prefix))
         return list({name.partition("/")[0] for name in inside} - {""})
 
     def changed(self, name: str) -> float:

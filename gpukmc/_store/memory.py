@@ -49,7 +49,9 @@ class MemorySink:
         for name, values in summary.values.items():
             self._values[name][rows] = values
         self.done[rows] = summary.done
-        self.converged[rows] = precision.converged(summary.values, self.done[rows], self.study)
+        self.converged[rows] = precision.converged(
+            summary.values, self.done[rows], self.study, rows
+        )
 
     def publish(self) -> None:
         """Nobody reads before the end."""

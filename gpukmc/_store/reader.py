@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -32,17 +33,22 @@ def _read_sums(snapshot: Snapshot, index: Index) -> np.ndarray:
     return snapshot.sums(row)[(None,) * len(index)]
 
 
+def _unzipped(files: Archive, folders: list[str]) -> Any:
+    """A zarr store in memory, since zarr's own reader of archives wants exact names."""
+    from zarr.buffer.cpu import Buffer
+    from zarr.storage import MemoryStore
+
+    names = [METADATA, *(name for folder in folders for name in files.files_in(folder))]
+    return MemoryStore({name: Buffer.from_bytes(files.read(name) or b"") for name in names})
+
+
 def _with_additions(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
     """The variables that a user has added. They are read through zarr, and are not checked."""
     files, ours = layout.files, {*map(str, dataset.variables), CONVERGED}
     folders = set(files.names_in("")) - ours
     if not (theirs := sorted(name for name in folders if files.read(f"{name}/{METADATA}", 1))):
         return dataset
-    import zarr.storage
-
-    source: zarr.storage.StoreLike = files.root
-    if isinstance(files, Archive):
-        source = zarr.storage.StorePath(zarr.storage.ZipStore(files.root, mode="r"), files.top)
+    source = _unzipped(files, theirs) if isinstance(files, Archive) else files.root
     try:
         added = xr.open_zarr(source, consolidated=False, chunks=None, drop_variables=list(ours))
         coords = {name: added.variables[name] for name in added.coords}

@@ -36,12 +36,6 @@ def open_sources(reuse: Any) -> list[Snapshot]:
     ]
 
 
-def _identities(study: Study, with_times: bool = True) -> list[bytes]:
-    part = study.part(np.arange(study.points))
-    table = np.column_stack([*part.models.fields.values(), *[part.times] * with_times])
-    return [row.tobytes() for row in table]
-
-
 def _obstacles(source: Snapshot, study: Study) -> Iterator[str]:
     """What rules out the whole source."""
     theirs, ours = definition.options(source.layout.study), definition.options(study)
@@ -63,12 +57,32 @@ def _obstacles(source: Snapshot, study: Study) -> Iterator[str]:
 
 
 def _why_no_match(theirs: Study, ours: Study) -> str:
-    if set(_identities(theirs, with_times=False)) & set(_identities(ours, with_times=False)):
+    if set(theirs.identities(0)) & set(ours.identities(0)):
         return "its times differ"
     apart = [n for n in FIELDS if not np.isin(ours.grid.fields[n], theirs.grid.fields[n]).any()]
     return "none of its models match" + f": no value of {' or '.join(apart)} is the same" * bool(
         apart
     )
+
+
+def _near_misses(theirs: Study, ours: Study) -> Iterator[str]:
+    exact = set(theirs.identities())
+    near = {identity: row for row, identity in enumerate(theirs.identities(rounded=True))}
+    pairs = zip(ours.identities(), ours.identities(rounded=True), strict=True)
+    missed = [(i, near[a]) for i, (b, a) in enumerate(pairs) if a in near and b not in exact]
+    for row, other in missed[:1]:
+        old, new = (
+            {**part.models.fields, "times": part.times[0]}
+            for part in (theirs.part([other]), ours.part([row]))
+        )
+        name = next(name for name in old if (old[name] != new[name]).any())
+        at = np.argmax(old[name] != new[name])
+        yield (
+            f"{len(missed):,} more differ only by rounding, as in "
+            f"{definition.contrast(name, old[name][at].item(), new[name][at].item())}. A point's "
+            "random stream depends on every bit, so to get them pass the store's own values, from "
+            "gpukmc.load; and make grids with np.round(values, 12)"
+        )
 
 
 def matches(source: Snapshot, study: Study, done: np.ndarray) -> tuple[dict[int, int], str]:
@@ -81,10 +95,10 @@ def matches(source: Snapshot, study: Study, done: np.ndarray) -> tuple[dict[int,
     on_ladder = not study.precision or (
         precision.tightest(source.layout.ladder, study.precision) == study.precision
     )
-    rows = {identity: row for row, identity in enumerate(_identities(source.layout.study))}
+    rows = {identity: row for row, identity in enumerate(source.layout.study.identities())}
     found: dict[int, int] = {}
     reasons: collections.Counter[str] = collections.Counter()
-    for row, identity in enumerate(_identities(study)):
+    for row, identity in enumerate(study.identities()):
         if (other := rows.get(identity)) is None:
             continue
         if source.done[other] > study.replicas:
@@ -95,8 +109,10 @@ def matches(source: Snapshot, study: Study, done: np.ndarray) -> tuple[dict[int,
             reasons["its points are no further on"] += 1
         else:
             found[row] = other
-    if found or reasons:
-        return found, "; ".join(reasons)
+    remarks = [f"{reason} ({count:,})" for reason, count in reasons.items()]
+    remarks += _near_misses(source.layout.study, study)
+    if found or remarks:
+        return found, "; ".join(remarks)
     return {}, _why_no_match(source.layout.study, study)
 
 
@@ -106,7 +122,7 @@ def copy_points(sources: list[Snapshot], sink: Sink) -> None:
     step = max(1, POINTS_AT_ONCE_BYTES // study.point_bytes)
     for source in sources:
         found, reason = matches(source, study, np.where(unsettled(sink), sink.done, study.replicas))
-        reasons.append(f"{source.layout.root}: {reason}")
+        reasons.append(reason and f"{source.layout.root}: {reason}")
         pairs = list(found.items())
         for at in range(0, len(pairs), step):
             sums = {}
@@ -123,7 +139,8 @@ def copy_points(sources: list[Snapshot], sink: Sink) -> None:
                 copied.update(sums)
     if sources:
         sink.publish()
-        why = "" if copied else f" ({'. '.join(reasons)})"
+        told = ". ".join(filter(None, reasons))
+        why = f" ({told})" if told and len(copied) < study.points else ""
         log.warning(
             "gpukmc: reused %s of %s points%s", f"{len(copied):,}", f"{study.points:,}", why
         )

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._measures.labels import BOUNDS
 from .._study import result
 from .._study.result import SUMS
 from . import chunks
@@ -22,7 +23,9 @@ _CHECKSUM = {"name": "crc32c"}
 
 
 def root_metadata(layout: Layout) -> bytes:
-    group = {"zarr_format": 3, "node_type": "group", "attributes": layout.attributes()}
+    # CF keeps bounds out of each variable's `coordinates`; here xarray looks for the rest.
+    attrs = layout.attributes() | ({"coordinates": BOUNDS} if layout.study.recipe.interval else {})
+    group = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
     return json.dumps(group, indent=2).encode()
 
 
@@ -48,7 +51,9 @@ def _declarations(layout: Layout, coordinates: Mapping[str, Any]) -> Iterator[tu
     for name, axis in coordinates.items():
         yield name, _declaration(axis.dims, axis.shape, axis.shape, axis.dtype, axis.attrs)
     study, point = layout.study, (1,) * len(layout.block)
-    auxiliary = " ".join(name for name, axis in coordinates.items() if axis.dims != (name,))
+    auxiliary = " ".join(
+        name for name, axis in coordinates.items() if axis.dims != (name,) and name != BOUNDS
+    )
     for name, array in layout.arrays.items():
         block = point if name == SUMS and not layout.is_sharded else layout.block
         attrs = array.attrs | ({"coordinates": auxiliary} if auxiliary and array.dims else {})
@@ -73,6 +78,6 @@ def lacking_files(layout: Layout) -> Iterator[tuple[str, bytes]]:
             declared["attributes"] = theirs | declared["attributes"]
             yield f"{name}/{METADATA}", json.dumps(declared, indent=2).encode()
     for name, axis in coordinates.items():
-        chunk, content = f"{name}/c" + ".0" * axis.ndim, chunks.pack(axis.data)
-        if layout.files.read(chunk) != content:
-            yield chunk, content
+        chunk = f"{name}/c" + ".0" * axis.ndim
+        if not chunks.holds(layout.files.read(chunk), np.asarray(axis.data)):
+            yield chunk, chunks.pack(axis.data)

@@ -116,7 +116,7 @@ class Snapshot:
         values = {
             name: self.values(name, block) for name in labels.with_errors(study.precision or ())
         }
-        return precision.converged(values, done, study)
+        return precision.converged(values, done, study, self.layout.rows(block))
 
     def inspect(self) -> tuple[int, list[str]]:
         """The bytes of the data, and the chunks that had to be derived again. Checks all sums."""

@@ -52,7 +52,7 @@ class StoreSink:
 
     def save(self, rows: np.ndarray, summary: Summary) -> None:
         blocks, done = self.layout.block_of(rows), np.array(summary.done)
-        converged = precision.converged(summary.values, done, self.study)
+        converged = precision.converged(summary.values, done, self.study, rows)
         for block in np.unique(blocks).tolist():
             held, mine = self._opened(block), np.flatnonzero(blocks == block)
             places = rows[mine] - self.layout.rows(block).start
@@ -127,7 +127,7 @@ class StoreSink:
         )
         if values is None or (self.study.precision and not layout.is_sharded):
             values = derive(layout, block, shard.packed)
-        self.converged[rows] = precision.converged(values, done, self.study)
+        self.converged[rows] = precision.converged(values, done, self.study, rows)
         if is_whole:
             self._write_flags(block, done, only_if_changed=True)
         else:

@@ -24,10 +24,13 @@ class Target(Protocol):
     @property
     def precision(self) -> Precision | None: ...
 
+    def part(self, rows: Any) -> Any: ...
+
 
 def checked_precision(given: Any, recorded: Collection[str]) -> Precision | None:
     if given is None:
         return None
+    given = _checks.from_attribute(given)
     if not isinstance(given, Mapping) or not given:
         raise TypeError(
             f'precision must be a dict like {{"flux_plus": 0.01}}, not {reprlib.repr(given)}; '
@@ -58,27 +61,33 @@ def is_judged(done: Any, ceiling: int) -> Any:
     return np.isin(done, LADDER) | (done >= ceiling)
 
 
-def shortfall(values: Mapping[str, np.ndarray], precision: Precision) -> np.ndarray:
+def shortfall(values: Mapping[str, np.ndarray], precision: Precision, k: Any) -> np.ndarray:
     """For each point, its worst error over the one wanted, at the last time. At most 1 is enough.
 
-    `values` are over (point, time, ...). A magnitude of 0, or NaN, falls short without end.
+    `values` are over (point, time, ...), and `k` is each point's. No replica can improve what has
+    no error, or a supersaturation at k = 0. Any other 0 or NaN falls short without end.
     """
 
     def largest(array: np.ndarray) -> np.ndarray:
         return np.asarray(np.fmax.reduce(np.abs(array[:, -1]).reshape(len(array), -1), axis=1))
 
+    def ratio(name: str) -> np.ndarray:
+        error = largest(values[f"{name}_se"])
+        is_certain = (error == 0) | (name.startswith("supersaturation") & (k == 0))
+        return np.where(is_certain, 0, error / (precision[name] * largest(values[name])))
+
     with np.errstate(all="ignore"):
-        ratios = [
-            largest(values[f"{name}_se"]) / (wanted * largest(values[name]))
-            for name, wanted in precision.items()
-        ]
+        ratios = list(map(ratio, precision))
     return np.asarray(np.where(np.isnan(ratios), np.inf, ratios).max(axis=0))
 
 
-def converged(values: Mapping[str, np.ndarray], done: np.ndarray, target: Target) -> np.ndarray:
+def converged(
+    values: Mapping[str, np.ndarray], done: np.ndarray, target: Target, rows: Any
+) -> np.ndarray:
     if not target.precision:
         return np.zeros(len(done), bool)
-    return np.asarray(is_judged(done, target.replicas) & (shortfall(values, target.precision) <= 1))
+    enough = shortfall(values, target.precision, target.part(rows).models.k) <= 1
+    return np.asarray(is_judged(done, target.replicas) & enough)
 
 
 def tightest(one: Precision | None, other: Precision | None) -> Precision | None:

@@ -10,7 +10,7 @@ from .._measures.labels import BOUNDS, QUANTITIES
 from .._measures.observables import lattice_axes
 from .._model.parameters import EXTENSIONS, FIELDS, Model
 
-_OWN_DIMS = {*lattice_axes(3), "time", "sample", "batch", "channel", "bounds", "state", "power"}
+_OWN_DIMS = {*lattice_axes(3), "time", "sample", "batch", "channel", "bounds", "power"}
 
 
 def checked_dataset(result: Any) -> xr.Dataset:
@@ -45,7 +45,8 @@ def sweep_dims(result: xr.Dataset) -> list[str]:
     variables = [result.variables[name] for name in result.data_vars if name in QUANTITIES]
     variables = variables or [result.variables[name] for name in result.data_vars]
     dims = dict.fromkeys(str(dim) for variable in variables for dim in variable.dims)
-    return [dim for dim in dims if dim not in _OWN_DIMS]
+    own = _OWN_DIMS | ({"state"} if "adatom_sites" in result.coords else set())
+    return [dim for dim in dims if dim not in own]
 
 
 def parameter(result: xr.Dataset, name: str) -> xr.Variable:

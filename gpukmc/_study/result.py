@@ -15,6 +15,7 @@ from .._measures.labels import QUANTITIES, Quantity
 from .._measures.observables import lattice_axes
 from .._version import FORMAT_VERSION, STREAM_VERSION, __version__
 from . import seeds
+from .netcdf import WidestInteger
 from .study import Study
 
 SUMS = "batch_sums"
@@ -112,8 +113,7 @@ def assemble(study: Study, data: Mapping[str, Any], attrs: Mapping[str, Any]) ->
         name: labels.variable((*study.grid.axes, *array.dims), data[name], array.attrs)
         for name, array in arrays(study).items()
     }
-    # Classic netCDF has no 64-bit integers.
-    variables[SUMS].encoding["dtype"] = np.dtype(np.float64)
+    variables[SUMS].encoding["dtype"] = WidestInteger()
     if data[DONE].max() > seeds.LARGEST_PLAIN:
-        variables[DONE].encoding["dtype"] = np.dtype(np.float64)
+        variables[DONE].encoding["dtype"] = WidestInteger()
     return labels.dataset(variables, coordinates(study), attrs)

@@ -22,6 +22,7 @@ from .seeds import checked_seed
 MAX_REPLICAS = 10**12
 MAX_POINT_BYTES = 2 * 10**9  # one point's sums are one chunk, and Blosc stops at 2^31
 MAX_SUM = 1e18
+ROUNDED_BITS = 36
 
 
 class Part(NamedTuple):
@@ -107,6 +108,15 @@ class Study:
         models = Models({name: np.broadcast_to(v, self.shape).flat[rows] for name, v in fields})
         times = np.broadcast_to(self.times.reshape(-1, self.samples), (self.points, self.samples))
         return Part(models, times[rows], self.recipe, self.seed or 0, self.longest)
+
+    def identities(self, samples: int | None = None, rounded: bool = False) -> list[bytes]:
+        """For each row, its model and its first times. Rounding forgives their last digits."""
+        part = self.part(np.arange(self.points))
+        table = np.column_stack([*part.models.fields.values(), part.times[:, :samples]])
+        if rounded:
+            fractions, powers = np.frexp(table)
+            table = np.ldexp(np.round(fractions * 2.0**ROUNDED_BITS), powers)
+        return [row.tobytes() for row in table]
 
 
 def make_study(

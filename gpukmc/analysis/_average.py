@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from .._errors import SteadyStateWarning
+from .._errors import AccuracyWarning, SteadyStateWarning
 from .._measures.labels import QUANTITIES, Quantity
 from .._measures.observables import OBSERVABLES
 from .._measures.rarity import Window
@@ -26,7 +26,15 @@ DRIFTING = Quantity("whether the window still drifts or runs away")
 WATCHED = (
     ("adatoms", "supersaturation_plus", "supersaturation_minus"),
     ("flux_plus", "flux_minus", "pile_up", "flux_through", "desorption_flux"),
+    ("adatom_distribution", "excess_density", "excess_density_lab"),
 )
+
+
+def _total(name: str, values: np.ndarray) -> np.ndarray:
+    """A profile's sum, or a distribution's mean."""
+    if not (dims := OBSERVABLES[name].dims):
+        return values
+    return np.asarray((values * (np.arange(values.shape[-1]) if "count" in dims else 1)).sum(-1))
 
 
 class _Average:
@@ -83,17 +91,23 @@ class _Average:
         lever = self._weights * (middles - (self._weights * middles).sum(axis=1, keepdims=True))
         freedoms = np.clip(self._batches.started.max(axis=1), 2, BATCHES) - 1
         for name in names:
-            mean, nudges = self._batches.estimate(name)
+            mean, nudges = (_total(name, part) for part in self._batches.estimate(name))
             first = np.take_along_axis(mean, self._inside.argmax(axis=1)[:, None], axis=1)
             trend = self._combined(Estimate(mean - first, nudges), lever)
             threshold = -special.stdtrit(freedoms, FALSE_ALARM / (2 * len(names)))
             found |= np.abs(trend.mean) > threshold * trend.error()
         return found
 
+    def deserted(self) -> np.ndarray:
+        """The window's first time by which `stop_at` has left too few replicas for an error."""
+        few = ~(self._batches.replicas("events") > 1) & (self._batches.started > 1)
+        return np.asarray(np.where(self._inside & few, self._slab.times, np.inf).min(axis=1))
+
     def runs_away(self) -> np.ndarray:
         """A few trapped replicas make a trend too noisy to see, but their piles are plain."""
         m, conditions = self._batches.m, self._slab.series.conditions
-        factor = conditions.schedule.factor_at(self._end)
+        begin = np.where(self._inside, self._slab.spans[..., 0], np.inf).min(axis=1, keepdims=True)
+        factor = conditions.schedule.mean_factor(np.minimum(begin, self._end), self._end)
         found = (outruns_removal(m, factor) & (conditions.stop_at is None))[:, 0]
         if self._slab.offers("excess_density") and self._slab.offers("pile_up"):
             last = (
@@ -102,7 +116,8 @@ class _Average:
             )
             excess = (self._batches.estimate("excess_density").mean[..., 0] * m.a)[last]
             piled = (self._batches.estimate("pile_up").mean / (1 - m.k))[last]
-            found = found | ((m.F[:, 0] > 0) & (excess > RUN_AWAY_PILE * piled))
+            dose = m.F * conditions.schedule.exposure(self._end)
+            found = found | ((dose[:, 0] > 0) & (excess > RUN_AWAY_PILE * piled))
         return np.asarray(found & self._inside.any(axis=1))
 
 
@@ -130,6 +145,7 @@ def time_average(result: xr.Dataset, start: Limit = None, stop: Limit = None) ->
 
     Warns:
         SteadyStateWarning: If any point is drifting.
+        AccuracyWarning: If `stop_at` leaves no replicas for part of the window.
     """
     series = Series(_narrowed(result, start), "time_average", needs_sums=True)
     result, points = series.result, series.points
@@ -143,6 +159,7 @@ def time_average(result: xr.Dataset, start: Limit = None, stop: Limit = None) ->
         for key in (name, f"{name}_se")
     }
     done, drifting, window = np.zeros(points, np.int64), np.zeros(points, bool), [np.inf, -np.inf]
+    deserted = np.full(points, np.inf)
     for slab in series.slabs():
         limits = limit_at(slab, "start", start, -np.inf), limit_at(slab, "stop", stop, np.inf)
         inside = within(slab.spans, *limits)
@@ -158,12 +175,21 @@ def time_average(result: xr.Dataset, start: Limit = None, stop: Limit = None) ->
         fewest = np.where(inside, slab.batches.started, np.inf).min(axis=1)
         done[slab.rows] = np.where(inside.any(axis=1), fewest, 0)
         drifting[slab.rows] = average.runs_away() | average.drifts()
+        deserted[slab.rows] = average.deserted()
 
     if points and window[0] > window[1]:
         what = "whole interval" if series.interval else "sample time"
         raise ValueError(
             f"no {what} lies from start = {start} to stop = {stop}; the times that could count run "
             f"from {float(result['time'].min()):g} to {float(result['time'].max()):g}"
+        )
+    if count := np.isfinite(deserted).sum():
+        where = f" at {count} of {points} points" if series.shape else ""
+        warnings.warn(
+            f"stop_at has ended every replica, or all but one, by t = {deserted.min():g}{where}, "
+            "so the window's averages or their errors are NaN; choose an earlier stop",
+            AccuracyWarning,
+            stacklevel=2,
         )
     if drifting.any():
         where = f" at {drifting.sum()} of {points} points (see `drifting`)" if series.shape else ""

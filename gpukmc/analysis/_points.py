@@ -102,6 +102,11 @@ class Series:
 
     def labelled(self, variables: dict[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset:
         """With the result's coordinates, less those of time and of dimensions not in use."""
+        for name in variables.keys() & set(self.dims):
+            raise ValueError(
+                f"the sweep's key {name} is also the name of an output; first rename it, as in "
+                f"result.rename({name}='my_{name}')"
+            )
         coords = self.result.coords.to_dataset()
         used = {dim for variable in variables.values() for dim in variable.dims}
         coords = coords.drop_dims([dim for dim in coords.dims if dim not in used])

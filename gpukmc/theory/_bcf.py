@@ -81,7 +81,7 @@ def bcf(
     )
     interval = _checks.one_of("sampling", sampling, intervals.SAMPLINGS) == "interval"
     conditions.schedule.check_rate(model.epsilon)
-    start = starts.profile(initial, model)
+    start = starts.profile(conditions.initial, model)
     excess = terrace.spread(start.fixed + start.mean)
     steps = _steps(terrace, excess, conditions.schedule, times[-1])
     reached, curve, rows = 0.0, lambda _: np.append(excess, 0), []

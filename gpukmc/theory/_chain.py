@@ -12,6 +12,7 @@ from ._states import StateSpace, Transitions
 MAX_STEP = 1e6  # in jumps of the uniformised chain
 MAX_TERM = 30  # a larger term in the series would cost digits
 LEAST_SURVIVING = 1e-3  # in one step; so would fewer
+RARE_LOSS = 1e-7
 
 # A table has a row for each state. Its first N columns split the state's probability by s mod N.
 # The others hold its share of these means, whose equations close on the same columns.
@@ -44,7 +45,8 @@ class Chain:
         self.rate = max(1.0, activity.max())
         self._gains = sum(moves[1:], moves[0]) / self.rate
         self.entries = self._gains.nnz + space.size
-        self._lost = factor * deposits / self.rate
+        self._stops = stop_at is not None
+        self._lost = (factor * deposits + self._stops * detachments) / self.rate
         still = moves.hops + moves.deposits + moves.desorptions
         self._stay = still / self.rate + sparse.diags_array(1 - activity / self.rate)
         self._moves = []
@@ -55,12 +57,12 @@ class Chain:
 
     def evolve(
         self, table: np.ndarray, duration: float, integral: np.ndarray | None, weight: float
-    ) -> tuple[np.ndarray, float]:
-        """The later table, normalised, and `weight` times the share that is still running.
+    ) -> tuple[np.ndarray, float, float]:
+        """The later table, normalised; `weight` times the share still running; and its -log.
 
         `integral` gains that of the weighted table over time.
         """
-        jumps = duration * self.rate
+        jumps, hazard = duration * self.rate, 0.0
         while jumps > 0 and weight > 1e-300:
             taken = min(jumps, self._step)
             found = self._series(table, taken, integral is not None)
@@ -69,9 +71,14 @@ class Chain:
                 continue
             if integral is not None:
                 integral += weight / self.rate * found[1]
-            table, weight = found[0] / surviving, weight * surviving
+            table = found[0] / surviving
+            if self._stops:
+                # A share near 1 has lost the digits of its departure, which the flow out keeps.
+                flow, table[:, LOST_DEPOSITS] = table[:, LOST_DEPOSITS].sum(), 0
+                gained = max(flow, 0) if surviving > 1 - RARE_LOSS else -math.log(surviving)
+                weight, hazard = weight * math.exp(-gained), hazard + gained
             jumps, self._step = jumps - taken, min(1.1 * self._step, MAX_STEP)
-        return table, weight * (weight > 1e-300)
+        return table, weight * (weight > 1e-300), hazard
 
     def _jump(self, table: np.ndarray) -> np.ndarray:
         result, probability = self._stay @ table, probability_of(table)
@@ -84,6 +91,8 @@ class Chain:
             moved[:, SHIFT] += way * probability
             moved[:, :SHIFT] = np.roll(moved[:, :SHIFT], way, axis=1)
             result[reached] += moved
+        if self._stops:  # what has left stays counted, whatever becomes of the rest
+            result[:, LOST_DEPOSITS] = table[:, LOST_DEPOSITS] + self._lost * probability_of(table)
         return np.asarray(result)
 
     def _series(self, table: np.ndarray, jumps: float, integrate: bool) -> list[np.ndarray] | None:

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from .. import _checks
+from .._errors import AccuracyWarning
 from .._model import initial as starts
 from .._model.parameters import Model, checked_model
 from ._expectations import Expectations, steady_dataset, with_truncation
@@ -19,6 +20,7 @@ DIRECT_STATES = 3000
 DENSE_STATES = 300
 TOLERANCE = 1e-13  # on the residual, relative to the flow of probability
 MAX_ORDER = 10_000
+ROUNDING = 1e-13
 
 
 class _GroupInverse:
@@ -158,8 +160,12 @@ def relaxation_rate(model: Model, max_adatoms: int = 4) -> float:
     solve, steady = _GroupInverse(full, space), _equilibrium(space, model)
     warn_if_large(steady_loss(space, model, steady - solve(_balanced(full @ steady))), space)
     if space.size <= DENSE_STATES:
-        return float(-model.D * np.sort(np.linalg.eigvals(full.toarray()).real)[-2])
-    inverse = linalg.LinearOperator(full.shape, lambda b: solve(b - b.mean()), dtype=float)
-    start = np.cos(np.arange(space.size))
-    (nearest,) = linalg.eigs(inverse, k=1, ncv=10, v0=start, tol=1e-8, return_eigenvectors=False)
-    return float(-model.D * (1 / nearest).real)
+        rate = -np.sort(np.linalg.eigvals(full.toarray()).real)[-2]
+    else:
+        inverse = linalg.LinearOperator(full.shape, lambda b: solve(b - b.mean()), dtype=float)
+        start = np.cos(np.arange(space.size))
+        rate = -(1 / linalg.eigs(inverse, k=1, ncv=10, v0=start, tol=1e-8)[0][0]).real
+    if rate < ROUNDING * np.abs(full.diagonal()).max():
+        message = "the slowest rate is lost in the rounding of the fastest, so it may be far off"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return float(model.D * rate)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._measures import intervals, labels
+from .._measures.labels import HAZARD, HAZARD_QUANTITY
 from .._measures.observables import available
 from .._measures.tally import Channel
 from .._model import initial as starts
@@ -73,7 +74,8 @@ def master_equation(
 
     Returns the variables of `simulate`, without errors. `edge_probability` is that of the last
     level before the cut. With `probabilities`, `probability` holds each state's, and
-    `adatom_sites` says which state it is.
+    `adatom_sites` says which state it is. With `stop_at`, `hazard` is the rate of escape summed
+    over time, which keeps its digits where `survival` rounds to 1.
 
     Warns:
         AccuracyWarning: If the states left out matter.
@@ -86,7 +88,10 @@ def master_equation(
         conditions.stop_at,
     )
     schedule.check_rate(model.epsilon)
-    start, space = starts.profile(initial, model), _state_space(model, max_adatoms, stop_at)
+    start, space = (
+        starts.profile(conditions.initial, model),
+        _state_space(model, max_adatoms, stop_at),
+    )
     what, columns = (
         f"the master equation on {space.size:,} states with N = {model.N:,}",
         model.N + MOMENTS,
@@ -111,15 +116,17 @@ def master_equation(
         what, np.diff(borders, prepend=0) * model.D, chain_at(schedule.factors.max()), columns
     )
 
-    expectations = Expectations(space)
+    expectations, hazards = Expectations(space), [0.0]
     found: dict[str, list[Any]] = {"means": [], "uptakes": [], "edge": [], "probability": []}
     for since, until in intervals.bounds(times).tolist():
         integral = np.zeros_like(table) if interval and survival and until > since else None
         was_running = survival > 0
+        hazards.append(hazards[-1])
         for begin, end, factor in schedule.stretches(since, until):
-            table, survival = chain_at(factor).evolve(
+            table, survival, gained = chain_at(factor).evolve(
                 table, (end - begin) * model.D, integral, survival
             )
+            hazards[-1] += gained
         shown = (
             table
             if integral is None or not integral.any()
@@ -152,4 +159,6 @@ def master_equation(
     values = observables(found["means"], model, available(model, stop_at), uptakes)
     attrs = {**dataclasses.asdict(model), **conditions.attributes(), "sampling": sampling}
     result = labels.point_dataset(values, model.N, attrs, times, interval)
+    if stop_at is not None:
+        result[HAZARD] = ("time", hazards[1:], HAZARD_QUANTITY.attrs)
     return with_truncation(result, space, found["edge"], found["probability"] or None)

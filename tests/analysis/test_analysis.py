@@ -10,6 +10,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 from gpukmc import AccuracyWarning, Model, SteadyStateWarning, load, plots, simulate, theory
+from gpukmc._model.conditions import checked_schedule
 from gpukmc.analysis import fit_kinetic_law, time_average
 
 SMALL = Model(5, 0.2, 0.1, 2, 0.7, 0.4, 0.5)
@@ -217,3 +218,17 @@ def test_points_with_their_own_times(ax, sampling):
     for plot in (plots.density, plots.flux, plots.step_position):
         ours, theirs = (plot(r).containers[0][0] for r in (result.sel(temperature=400), alone))
         np.testing.assert_array_equal(ours.get_xydata(), theirs.get_xydata())
+
+
+@pytest.mark.parametrize("sampling", ["instant", "interval"])
+def test_bcf_under_thousands_of_pulses_is_solved_in_few_pieces(sampling):
+    def schedule(pulses):
+        return checked_schedule([(10 * i + t, 1 - t) for i in range(pulses) for t in (0, 1)])
+
+    assert len(schedule(5000).coarsened(0, 5e4).begins) < 15
+    model, times = Model(30, 0.01, 0.02), [85, 120.5]
+    exact, coarse = (
+        theory.bcf(model, times, lattice=True, sampling=sampling, F_schedule=one.pairs()).density
+        for one in (schedule(13), schedule(13).coarsened(*times))
+    )
+    np.testing.assert_allclose(coarse[-1], exact[-1], rtol=0.01)

@@ -50,3 +50,28 @@ def test_what_cannot_give_a_lifetime_is_named():
         lifetime(run(), start=95)
     with pytest.warns(AccuracyWarning, match="sample earlier times"):
         assert lifetime(run(stop_at=1, times=[0, 1000])).lifetime.isnull()
+
+
+def test_a_lifetime_keeps_its_digits_where_survival_rounds_to_1():
+    exact = theory.master_equation(Model(4, 1e-3, F=1e-4), [200, 300, 400], stop_at=7)
+    np.testing.assert_allclose(lifetime(exact).lifetime, 1.238e19, rtol=1e-3)
+    with pytest.warns(AccuracyWarning, match="rounding"):
+        lifetime(exact.drop_vars("hazard"))
+
+
+def test_replicas_that_end_at_their_start_are_no_escapes():
+    options = {"model": Model(6, 0.3), "initial": "equilibrium", "stop_at": 3}
+    for result in (run(times=[5], **options), theory.master_equation(times=[5], **options)):
+        with pytest.raises(ValueError, match="end at their start"):
+            lifetime(result)
+    found = lifetime(run(times=[0, 5], replicas=2e4, **options))
+    exact = lifetime(theory.master_equation(times=[0, 5], **options))
+    assert abs(found.lifetime - exact.lifetime) < 3.3 * found.lifetime_se
+
+
+def test_survival_that_goes_flat_has_no_one_lifetime():
+    options = {"times": np.linspace(0, 400, 41), "F_schedule": [(50, 0)], "stop_at": 6}
+    model = Model(5, 0.05, 0.5)
+    for result in (run(model, replicas=2e4, **options), theory.master_equation(model, **options)):
+        with pytest.warns(AccuracyWarning, match="does not decay at one rate"):
+            lifetime(result, start=20)

@@ -9,7 +9,7 @@ import pytest
 from _helpers.card import IN_PROCESS, Card
 from _helpers.maps import LOOPBACK
 from _helpers.workloads import WORKLOADS, near
-from support import assert_same
+from support import TESTS, assert_same
 
 from gpukmc import BackendError, Model, load, simulate
 from gpukmc._engines.contract import gpu_capacity
@@ -121,3 +121,54 @@ def test_a_modelled_card_is_kept_full(points, replicas, through_dask):
         sweep = near(workload.model, points)
         result = simulate(workload.model, workload.times, replicas, sweep=sweep, client=client)
     assert (result.replicas_done == replicas).all() and 0.8 <= card.busy_share < 1
+
+
+@pytest.mark.parametrize("backend", ["cpu", "auto", "cuda"])
+def test_losing_the_only_worker_does_not_hang_the_run(monkeypatch, backend):
+    options = STUDY | {"replicas": 3000 if backend == "cuda" else 1e5}
+    expected, real, collected = simulate(**options), cluster.Cluster.collect, []
+    monkeypatch.setattr(planning, "TASK_SECONDS", 0.002)
+    monkeypatch.setattr(planning, "SECONDS_PER_BYTE", 0)
+
+    def collect(self, future):
+        collected.append(real(self, future))
+        if len(collected) == 1:
+            os.kill(victim, signal.SIGKILL)
+        return collected[-1]
+
+    monkeypatch.setattr(cluster.Cluster, "collect", collect)
+    emulated = (
+        f"import sys; sys.path.append({str(TESTS)!r}); from emulation import fake_cupy as f\n"
+        "sys.modules['cupy'] = f.make_cupy(f.Machine(processors=1, threads=128))"
+    )
+    preload = [emulated] * (backend == "cuda")
+    with distributed.Client(
+        n_workers=1, threads_per_worker=1, preload=preload, **LOOPBACK
+    ) as client:
+        (victim,) = client.run(os.getpid).values()
+        result = simulate(**options | {"backend": backend}, client=client)
+    assert_same(result, expected)
+    assert len(collected) > 2 and ("cuda" in result.attrs["backend"]) == (backend == "cuda")
+
+
+@pytest.mark.parametrize("backend", ["cpu", "auto"])
+def test_an_adaptive_cluster_grows_to_its_maximum(monkeypatch, backend):
+    real, asked = cluster.Cluster.collect, []
+
+    def collect(self, future):
+        asked.append(len(local.worker_spec))
+        if asked[-1] == 4 or len(asked) > 60:
+            raise KeyboardInterrupt
+        return real(self, future)
+
+    monkeypatch.setattr(cluster.Cluster, "collect", collect)
+    with distributed.LocalCluster(n_workers=0, threads_per_worker=1, **IN_PROCESS) as local:
+        local.adapt(maximum=4)
+        with distributed.Client(local) as client, pytest.raises(KeyboardInterrupt):
+            simulate(**STUDY | {"backend": backend}, replicas=1e10, client=client)
+    assert asked[-1] == 4
+
+
+def test_without_dasks_private_state_a_task_is_never_seen_as_dropped(monkeypatch):
+    monkeypatch.setattr(distributed, "get_worker", object)
+    assert not cluster._Released().is_set()

@@ -83,3 +83,9 @@ def test_a_source_that_is_no_store_is_refused_before_any_work(store, tmp_path):
     with pytest.raises(StoreError, match="does not exist"):
         run(store=store, reuse=[tmp_path / "absent.zarr"])
     assert not store.exists()
+
+
+def test_points_that_rounding_keeps_apart_are_explained(store, caplog):
+    run(store=store, sweep={"k": np.linspace(0.01, 0.1, 10)})
+    run(reuse=store, sweep={"k": np.linspace(0.01, 0.1, 28)})
+    assert "reused 4 of 28" in caplog.text and "6 more differ only by rounding" in caplog.text

@@ -1,0 +1,140 @@
+"""What a user should know about a study before it runs, and about its result afterwards."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from .._errors import AccuracyWarning, SteadyStateWarning
+from .._measures import intervals, labels
+from .._model.criteria import outruns_removal
+from .._study import precision
+from .._study.result import CONVERGED, DONE, time_dim
+from .._study.study import Study
+from .costs import replica_costs
+
+CLOCK_RESOLUTION = 2.0**-48  # of the time reached
+FINEST_WAIT = 10  # in units of that; rounding then biases the clock by 4e-4
+FINEST_SPAN = 1000
+UNREACHABLE = 1e13  # events of one replica
+
+Caution = tuple[str, type[Warning]]
+
+
+def _where(study: Study, count: int) -> str:
+    return f" at {count:,} of {study.points:,} points" if study.shape else ""
+
+
+def _run_away(study: Study) -> Iterator[Caution]:
+    """By the run's second half, which a pulse that is long over does not reach."""
+    conditions, end = study.recipe.conditions, study.times[..., -1]
+    factor = conditions.schedule.mean_factor(end / 2, end)
+    count = np.count_nonzero(study.flat(outruns_removal(study.models, factor)))
+    if count and conditions.stop_at is None:
+        yield (
+            f"epsilon = F / D exceeds phi_plus + phi_minus{_where(study, int(count))}, so there is "
+            "no steady state: adatoms pile up without end",
+            SteadyStateWarning,
+        )
+
+
+def _idle_options(study: Study) -> Iterator[Caution]:
+    if not (study.recipe.conditions.schedule.is_steady or study.models.F.any()):
+        yield (
+            "F_schedule does nothing, since it multiplies F and F is 0; set F to the rate that a "
+            "factor of 1 stands for",
+            AccuracyWarning,
+        )
+
+
+def _repeats(study: Study) -> Iterator[Caution]:
+    if study.grid.axes.keys() <= study.grid.fields.keys():  # whose values are all distinct
+        return
+    first: dict[bytes, int] = {}
+    for row, identity in enumerate(study.identities()):
+        if (earlier := first.setdefault(identity, row)) != row:
+            yield (
+                f"the points {study.grid.describe(earlier)} and {study.grid.describe(row)} have "
+                "the same model and times, so they give identical numbers and are no independent "
+                "repeats. For those, call again with another seed=, or raise replicas",
+                AccuracyWarning,
+            )
+            return
+
+
+def _unresolved(study: Study, row: int) -> float | None:
+    """A time at which things happen faster than the point's clock can tell."""
+    part, schedule = study.part([row]), study.recipe.conditions.schedule
+    m, times = part.models.model(0), part.times[0]
+    begins, ends, factors = np.array(schedule.stretches(0, times[-1])).T
+    lengths, exchange = (ends - begins) * m.D, m.phi_plus + m.phi_minus
+    arrivals = factors * m.epsilon + m.k * exchange
+    load = np.minimum(m.N, 1 + arrivals * np.minimum(lengths, m.N**2 / 12))
+    with np.errstate(divide="ignore"):
+        briefest = np.minimum(
+            1 / (FINEST_WAIT * (2 * load + arrivals + exchange)), lengths / FINEST_SPAN
+        )
+    late = [ends[(arrivals > 0) & (briefest < CLOCK_RESOLUTION * ends * m.D)]]
+    if study.recipe.interval and arrivals.any():
+        spans = intervals.lengths(intervals.bounds(times), m.D)
+        late.append(times[spans < FINEST_SPAN * CLOCK_RESOLUTION * times * m.D])
+    return min(np.concatenate(late).tolist(), default=None)
+
+
+def _coarse_clock(study: Study) -> Iterator[Caution]:
+    m, schedule, end = study.models, study.recipe.conditions.schedule, study.times[..., -1]
+    fastest = 2 * m.N + m.epsilon * schedule.factors.max() + 2 * (m.phi_plus + m.phi_minus)
+    briefest = np.diff(schedule.begins).min(initial=np.inf)
+    if study.recipe.interval:
+        briefest = np.minimum(briefest, np.diff(study.times).min(axis=-1, initial=np.inf))
+    finest = np.minimum(1 / (FINEST_WAIT * fastest * m.D), briefest / FINEST_SPAN)
+    suspects = np.flatnonzero(study.flat(finest < CLOCK_RESOLUTION * end))
+    for row in suspects[replica_costs(study)[suspects] < UNREACHABLE] if len(suspects) else ():
+        if (time := _unresolved(study, row)) is not None:
+            yield (
+                f"near t = {time:g} the clock resolves only {CLOCK_RESOLUTION * time:.1g}, which "
+                "is too coarse for the events, pulses or intervals there"
+                f"{f' at {study.grid.describe(row)}' * bool(study.shape)}, so the results are "
+                "biased. Begin closer to that time, or shorten the quiet stretches before it",
+                AccuracyWarning,
+            )
+            return
+
+
+def _ceiling(study: Study, result: xr.Dataset) -> Iterator[Caution]:
+    if not study.precision or not len(rows := np.flatnonzero(~result[CONVERGED].values)):
+        return
+    last = result.isel({time_dim(study): [-1]})
+    values = {
+        name: last[name].values.reshape(study.points, 1, -1)[rows]
+        for name in labels.with_errors(study.precision)
+    }
+    shortfall = precision.shortfall(values, study.precision, study.flat(study.models.k)[rows])
+    needed = result[DONE].values.ravel()[rows] * shortfall**2
+    where = "the run"
+    if study.shape:
+        where = f"{len(rows):,} of {study.points:,} points (see `converged`)"
+    advice = []
+    if np.isfinite(needed).any():
+        worst = np.where(np.isfinite(needed), needed, 0).argmax()
+        who = f"the worst, {study.grid.describe(rows[worst])}," if study.shape else "it"
+        advice.append(f"{who} needs about {needed[worst]:.1e} replicas")
+    if not np.isfinite(needed).all():
+        advice.append("where a value is 0 or NaN, the replicas needed cannot be told")
+    yield (
+        f"{where} reached the ceiling of {study.replicas:,} replicas before the precision "
+        f"{study.precision}: {'; '.join(advice)}. Raise replicas; a store then carries on",
+        AccuracyWarning,
+    )
+
+
+def before(study: Study) -> None:
+    for check in (_run_away, _idle_options, _repeats, _coarse_clock):
+        for message, category in check(study):
+            warnings.warn(message, category, stacklevel=4)
+
+
+def after(study: Study, result: xr.Dataset) -> None:
+    for message, category in _ceiling(study, result):
+        warnings.warn(message, category, stacklevel=4)
