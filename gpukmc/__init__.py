@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ._model.initial import Fixed, Geometric
     from ._model.parameters import Model
     from ._running.simulate import simulate
+    from ._running.steady import steady
     from ._running.trajectories import trajectories
     from ._store.reader import load
 
@@ -27,6 +28,7 @@ __all__ = [
     "load",
     "plots",
     "simulate",
+    "steady",
     "theory",
     "trajectories",
 ]
@@ -43,6 +45,7 @@ _HOMES = {
     "StoreError": "_errors",
     "load": "_store.reader",
     "simulate": "_running.simulate",
+    "steady": "_running.steady",
     "trajectories": "_running.trajectories",
 }
 

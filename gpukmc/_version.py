@@ -1,9 +1,9 @@
 """The three versions that a result carries."""
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 # The layout of a store. Every released value must stay readable.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # The map from a seed to trajectories. It covers streams, events and the engines' arithmetic.
 STREAM_VERSION = 1

@@ -55,10 +55,12 @@ constexpr int TIMED = CHANNEL_UPTAKE_PLUS - CHANNEL_FIRST_OCCUPIED;
 
 // All that can happen in one edge state: a column of the rate table, and the other classes.
 struct alignas(16) Menu {
-    enum { DEPOSITS = THRESHOLDS + 1, HOPS = DEPOSITS + 2, IDLE = HOPS + 3, SIZE };
+    // RESTS does nothing, like IDLE, but does not stand for a switch of the schedule.
+    enum { DEPOSITS = THRESHOLDS + 1, RESTS, HOPS, IDLE = HOPS + 3, SIZE };
 
     float total, thresholds[THRESHOLDS];
     int timed[TIMED];  // 1 for each channel that times this state
+    unsigned char events[SIZE];
     Action actions[SIZE];
 
     __device__ void read(int edge, const u32* table, const CellRates& cell) {
@@ -69,11 +71,16 @@ struct alignas(16) Menu {
         total = __int_as_float(column[TOTAL_ROW * EDGE_STATES]);
         for (int i = 0; i < THRESHOLDS; i++)
             thresholds[i] = __int_as_float(column[(THRESHOLD_ROW + i) * EDGE_STATES]);
-        for (int i = 0; i < DEPOSITS; i++)
-            actions[i].decode(column[CHOICES_ROW * EDGE_STATES] >> 8 * i);
-        actions[DEPOSITS].decode(DEPOSIT);
-        for (int i = 0; i < 3; i++) actions[HOPS + i].decode(cell.events[i]);
-        actions[IDLE].decode(NOTHING);
+        for (int i = 0; i < DEPOSITS; i++) events[i] = column[CHOICES_ROW * EDGE_STATES] >> 8 * i;
+        events[DEPOSITS] = DEPOSIT, events[RESTS] = events[IDLE] = NOTHING;
+        for (int i = 0; i < 3; i++) events[HOPS + i] = cell.events[i];
+        for (int i = 0; i < SIZE; i++) actions[i].decode(events[i]);
+    }
+
+    __device__ int action_of(int event) const {
+        int action = 0;
+        while (action < IDLE && events[action] != event) action++;
+        return action;
     }
 };
 

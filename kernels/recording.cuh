@@ -76,17 +76,9 @@ __device__ void record_terrace(Rows rows, const Terrace& terrace, Scratch scratc
     });
 }
 
-// Merge the copies of one job's sums into the first, and sum its `held` channels over time.
-extern "C" __global__ void integrate(u64* differences, i64 offset, i64 copy_size, int copies,
-                                     int batches, int samples, int held, int channels) {
-    const int column = blockIdx.x * blockDim.x + threadIdx.x;
-    if (column >= batches * channels) return;
-    const int batch = column / channels, channel = column % channels;
-    u64* cell = differences + offset + i64(batch) * samples * channels + channel;
-    u64 sum = 0;
-    for (int sample = 0; sample < samples; sample++, cell += channels) {
-        if (channel >= held) sum = 0;
-        for (int copy = 0; copy < copies; copy++) sum += cell[copy * copy_size];
-        *cell = sum;
-    }
+// Add the other copies of the sums to the first.
+extern "C" __global__ void merge(u64* differences, i64 copy_size, int copies) {
+    const i64 at = i64(blockIdx.x) * blockDim.x + threadIdx.x;
+    if (at >= copy_size) return;
+    for (int copy = 1; copy < copies; copy++) differences[at] += differences[at + copy * copy_size];
 }

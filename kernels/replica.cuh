@@ -1,25 +1,7 @@
 // One thread's replica: its state, its rounds, and its visits to the sums.
 #pragma once
 #include "integrals.cuh"
-#if USES_PLANES
-#include "planes.cuh"
-#else
-#include "lists.cuh"
-#endif
-
-// What a block knows of its job, in shared memory.
-struct Job {
-    i64 start, stop, key[4];
-    u32 sums_offset;  // not a pointer: through one from shared memory, an atomic costs far more
-    const float *due, *tick_rates, *pieces, *start_scales;
-    const i64 *probes, *start_counts;
-    const u64* start_thresholds;  // null unless the start is random
-    int counter, cells, samples, start_cells, stop_at;
-    int channels[TABLE_SIZE];
-    CellRates cell;
-    Menu menus[MENUS];
-    Terrace::Helper helper;
-};
+#include "job.cuh"
 
 // What the event loop keeps in registers.
 struct Hot {
@@ -40,12 +22,13 @@ struct Hot {
 #endif
 };
 
-enum Phase : int { NEW, RUNNING, RETIRED };
+// OWING: it was restored, and must visit first. ENDED: retired, and holds its last replica's state.
+enum Phase : int { NEW, RUNNING, OWING, RETIRED, ENDED };
 
 // A thread's state in device memory. Zeroed memory is a new thread.
 struct alignas(THREAD_BYTES) Thread {
-    i64 shift, events, mark;  // `mark` is the tick at which the timer ends
-    u32 first_row;            // of its batch, in the sums
+    i64 number, shift, events, mark;  // `mark` is the tick at which the timer ends
+    u32 first_row;                    // of its batch, in the sums
     int next_sample, step_site, probe_offset, piece;
     Phase phase;
     Hot hot;
@@ -145,10 +128,10 @@ struct Replica : Hot {
     // Take the job's next replica, if there is one.
     __device__ bool start_next(u64* taken) {
         terrace.clear(scratch);
-        const i64 number = job.start + i64(atomicAdd(taken, u64(1)));
-        if (number >= job.stop) return false;
-        const u32 batch = number & job.channels[BATCH_MASK];
-        thread.first_row = job.sums_offset + batch * job.samples * job.channels[CHANNELS];
+        const i64 place = job.start + i64(atomicAdd(taken, u64(1)));
+        if (place >= job.stop) return false;
+        const i64 number = job.numbers ? job.numbers[place] : place;
+        assume(number);
         thread.shift = thread.events = thread.next_sample = thread.step_site = 0;
         random = philox(job.key, number);
         clock = {0, 0};
@@ -168,9 +151,24 @@ struct Replica : Hot {
         return true;
     }
 
+    __device__ void assume(i64 number) {
+        const u32 batch = number & job.channels[BATCH_MASK];
+        thread.number = number;
+        thread.first_row = job.sums_offset + batch * job.samples * job.channels[CHANNELS];
+    }
+
+#if EXTENDED
+    __device__ void enter_piece(int piece) {
+        thread.piece = piece;
+        deposit_rate = job.pieces[3 * piece];
+        next_switch = {job.pieces[3 * piece + 1], job.pieces[3 * piece + 2]};
+    }
+#endif
+
     // At the end of a launch, so long before a 32-bit counter could overflow.
     __device__ void suspend() {
         bank_counters();
+        if (thread.phase == OWING) thread.phase = RUNNING;
 #if INTERVAL
         if (thread.phase == RUNNING) integrals.flush(rows_of(thread.next_sample), menu(), 0);
 #endif
@@ -267,12 +265,6 @@ struct Replica : Hot {
 #endif
 
 #if EXTENDED
-    __device__ void enter_piece(int piece) {
-        thread.piece = piece;
-        deposit_rate = job.pieces[3 * piece];
-        next_switch = {job.pieces[3 * piece + 1], job.pieces[3 * piece + 2]};
-    }
-
     // The replica has reached `stop_at`.
     __device__ void record_end(Rows rows) {
         rows.add(CHANNEL_ENDED, 1);

@@ -105,11 +105,11 @@ def store(tmp_path):
 @pytest.fixture
 def replicas_run(monkeypatch):
     """A list that gains the size of every job that the CPU engine is given."""
-    sizes, real = [], CpuEngine.run
+    sizes, real = [], CpuEngine.run_legs
 
-    def counting(self, jobs, cancel):
-        sizes.extend(job.stop - job.start for job in jobs)
-        return real(self, jobs, cancel)
+    def counting(self, jobs, pause):
+        sizes.extend(job.stop - job.start for job in jobs if job.pending is None)
+        return real(self, jobs, pause)
 
-    monkeypatch.setattr(CpuEngine, "run", counting)
+    monkeypatch.setattr(CpuEngine, "run_legs", counting)
     return sizes

@@ -7,14 +7,18 @@ import numpy as np
 
 from .._checks import byte_size
 from .._running import cautions, pilot
+from .._running.costs import shares_done
 from .._running.hardware import open_workers
+from .._running.long_jobs import work_left
 from .._running.simulate import with_seed
 from .._store import claim, opening
 from .._store import reuse as reusing
 from .._store.layout import Damaged
+from .._store.shelf import OPEN, Shelf
 from .._store.snapshot import Snapshot
 from .._study import result
 from .._study.study import Study
+from .._study.verdicts import CONVERGED
 from . import tables
 
 
@@ -26,35 +30,43 @@ def _duration(seconds: float) -> str:
 
 
 def _in_hand(study: Study, root: Path | None, reuse: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's replicas in the store or to be reused, and whether it has converged."""
-    done, converged = np.zeros(study.points, np.int64), np.zeros(study.points, bool)
+    """Each point's work in the store or to be reused, in replicas; and whether it needs more."""
+    done, unsettled = np.zeros(study.points, np.int64), ~study.unsteady
+    begun = np.zeros(study.points)
     if root and (layout := claim.find(root, study)):
         try:
-            snapshot = Snapshot(opening.asking(layout, study))
-            done, converged = (
+            snapshot = Snapshot(layout := opening.asking(layout, study))
+            done, unsettled = (
                 snapshot.done,
-                np.concatenate(list(map(snapshot.converged, layout.blocks))),
+                np.concatenate([*map(snapshot.unsettled, layout.blocks)]),
             )
         except Damaged as fault:
             print(f"{fault.finding}; the estimate is for the whole study.")
+        shelf = Shelf(layout)
+        for row in np.flatnonzero(unsettled).tolist() if shelf.size(OPEN) else ():
+            for job in shelf.open_ranges(row, done[row]):
+                begun[row] += job.stop - job.start - work_left(study, row, job.waiting)
     sources = reusing.open_sources(reuse)
+    study = with_seed(study, root, sources)
     for source in sources:
-        found, _ = reusing.matches(source, with_seed(study, root, sources), done)
+        found, _ = reusing.matches(source, study, done)
         rows, others = list(found), list(found.values())
         done[rows] = source.done[others]
         if study.precision and source.layout.study.precision == study.precision:
-            converged[rows] = np.concatenate(list(map(source.converged, source.layout.blocks)))[
-                others
-            ]
-    return done, converged
+            flags = (source.flags(block)[CONVERGED] for block in source.layout.blocks)
+            unsettled[rows] = ~np.concatenate(list(flags))[others]
+    for row, earlier in reusing.earlier_points(sources, study, (done + begun) == 0)[0].items():
+        reached = earlier.times[-1:] * study.grid.model(row).D
+        begun[row] = earlier.done * shares_done(study, row, reached)[0]
+    return done + begun, unsettled
 
 
 def report(study: Study, root: Path | None, reuse: Any, machine: dict[str, Any]) -> None:
     cautions.before(study)
-    done, converged = _in_hand(study, root, reuse)
-    workers = open_workers(**machine, job_bytes=study.point_bytes)
+    done, unsettled = _in_hand(study, root, reuse)
+    workers = open_workers(**machine, study=study)
     try:
-        found, count = pilot.forecast(study, done, ~converged, workers)
+        found, count = pilot.forecast(study, done, unsettled, workers)
     finally:
         workers.stop()
     largest = study.points * (study.point_bytes + result.derived_bytes(study))

@@ -15,12 +15,13 @@ from typing import Any, TextIO
 import xarray as xr
 
 from .. import _checks
-from .._measures.labels import BOUNDS
+from .._measures.labels import BOUNDS, WINDOW
 from .._measures.observables import OBSERVABLES, lattice_axes
 from .._store.reader import load
 from .._study import reading
 from .._study.grid import boxes
-from .._study.result import CONVERGED, DONE
+from .._study.result import DONE
+from .._study.verdicts import FLAGS
 from . import values
 from .outputs import checked_output, writing
 
@@ -41,10 +42,9 @@ def write(result: xr.Dataset, names: list[str], file: TextIO, separator: str = "
     fields = [
         name for name, axis in result.coords.items() if axis.dims and set(axis.dims) <= set(dims)
     ]
-    times = (
-        ["sample"] * (time_dim == "sample") + ["time_start"] * (BOUNDS in result.coords) + ["time"]
-    )
-    flags = {CONVERGED: CONVERGED} if CONVERGED in result else {}
+    times = ["sample"] * (time_dim == "sample") + ["time_start"] * (BOUNDS in result.coords)
+    times += ["time"] if time_dim else [n for n in WINDOW if n in result.coords and n not in fields]
+    flags = {name: name for name in FLAGS if name in result}
     columns = [
         *dict.fromkeys([*dims, *map(str, fields)]),
         *times,
@@ -62,6 +62,7 @@ def write(result: xr.Dataset, names: list[str], file: TextIO, separator: str = "
         shape = [data.sizes[dim] for dim in dims]
         for box in boxes(shape, ROWS_AT_ONCE * math.prod(shape) // data["value"].size):
             part = data.isel(dict(zip(dims, box, strict=True)))
+            part = part if part["value"].dims else part.expand_dims("row")
             rows = part.to_dataframe(part["value"].dims).reset_index().dropna(subset="value")
             rows = rows.assign(variable=name, units=OBSERVABLES[name].units).reindex(
                 columns=columns

@@ -6,9 +6,11 @@ import numpy as np
 
 from .. import _checks
 from .._store import reader
-from .._store.layout import open_layout
+from .._store.layout import STATES, open_layout
+from .._store.shelf import ENDED, OPEN, Shelf
 from .._store.snapshot import Snapshot
-from .._study.result import CONVERGED
+from .._study.result import shown
+from .._study.verdicts import CONVERGED, DRIFTING
 from . import tables
 
 
@@ -16,7 +18,7 @@ def main(args: argparse.Namespace) -> None:
     layout = open_layout(_checks.path("store", args.store))
     snapshot = Snapshot(layout)
     size, mended = snapshot.inspect()
-    study, result = layout.study, reader.dataset(snapshot)
+    study, result = layout.study, shown(layout.study, reader.dataset(snapshot))
     attrs, done = result.attrs, np.minimum(snapshot.done, study.replicas)
     total = study.points * study.replicas
     progress = (
@@ -30,6 +32,8 @@ def main(args: argparse.Namespace) -> None:
             f"{int(snapshot.done.sum()):,} replicas; {converged.sum():,} of {study.points:,} "
             f"points converged, {short:,} at the ceiling"
         )
+    if study.steady:
+        progress += f", {result[DRIFTING].values.sum():,} drifting or without a steady state"
     about = {
         "store": f"{args.store} ({_checks.byte_size(size)})",
         **tables.study_facts(study),
@@ -38,6 +42,14 @@ def main(args: argparse.Namespace) -> None:
         "written by": f"gpukmc {attrs['gpukmc_version']} on {attrs['backend']}; format version "
         f"{attrs['format_version']}, random-stream version {attrs['stream_version']}",
     }
+    shelf = Shelf(layout)
+    about["states"] = "none"
+    if shelf.size():
+        about["states"] = (
+            f"{_checks.byte_size(shelf.size())} in {STATES}: {_checks.byte_size(shelf.size(OPEN))} "
+            f"to resume from, {_checks.byte_size(shelf.size(ENDED))} to carry on to later times. "
+            "Deleting that folder changes no result"
+        )
     if mended:
         about["damaged"] = (
             f"{mended[0]}{f' and {len(mended) - 1:,} more' * (len(mended) > 1)}: missing, "

@@ -45,7 +45,7 @@ def _add_run(run: Any) -> None:
         "--reuse",
         action="append",
         metavar="STORE",
-        help="copy its matching points; can be repeated",
+        help="copy its matching points, or carry them on to later times; can be repeated",
     )
     run.add_argument("--dry-run", action="store_true", help="show points, size and time; run none")
 
@@ -66,6 +66,15 @@ def _add_run(run: Any) -> None:
         metavar="NAME=ERROR",
         help="stop a point at this relative error; --replicas is then the most",
     )
+    study.add_argument(
+        *_spellings("min_replicas"), metavar="COUNT", help="the fewest that a precision stops at"
+    )
+    study.add_argument(
+        "--steady",
+        action=argparse.BooleanOptionalAction,
+        help="measure the steady state; the start and the times are then chosen for you",
+    )
+    study.add_argument("--stretch", metavar="X", help="with --steady: a factor on those times")
     study.add_argument("--observables", nargs="+", metavar="A,B", help="default: all")
     study.add_argument(
         *_spellings("F_schedule"),
@@ -75,7 +84,7 @@ def _add_run(run: Any) -> None:
     study.add_argument(*_spellings("stop_at"), metavar="COUNT", help="adatoms that end a replica")
     study.add_argument("--seed", help="default: the store's, or a fresh one")
     study.add_argument(
-        "--initial", help="empty (default), equilibrium, fixed:COUNTS, geometric:MEAN"
+        "--initial", help="empty (default), equilibrium, steady, fixed:COUNTS, geometric:MEAN"
     )
     study.add_argument(
         "--sweep", action="append", default=[], metavar="FIELD=VALUES", help="repeat for a grid"

@@ -25,6 +25,7 @@ from .outputs import checked_output, writing
 
 SWEEP_SCALARS = ("adatoms", "flux_correction_plus", "pile_up", "step_velocity")
 POINT_SCALARS = ("step_position", "step_variance")
+STEADY_PROFILES = ("excess_density", "adatom_distribution")
 FIT_SAMPLES = 5  # fewer points would say nothing about a quadratic
 
 Panel = Callable[..., Any]
@@ -38,6 +39,8 @@ def _sweep_panels(result: xr.Dataset, dims: list[str]) -> list[Panel]:
 
 
 def _point_panels(result: xr.Dataset) -> list[Panel]:
+    if not reading.time_dim(result):  # a steady state
+        return [partial(plots.density, result)] * ("density" in result)
     times = result["time"].values
     shown = times[times > 0] if times[-1] else times
     chosen: list[Panel] = []
@@ -58,7 +61,11 @@ def _point_panels(result: xr.Dataset) -> list[Panel]:
 def panels(result: xr.Dataset) -> list[Panel]:
     """One point: profiles, flux and the step. A sweep: lines or maps of the main scalars."""
     dims = reading.sweep_dims(result)
-    if chosen := _sweep_panels(result, dims) if dims else _point_panels(result):
+    chosen = _sweep_panels(result, dims) if dims else _point_panels(result)
+    if chosen and not (dims or reading.time_dim(result)):
+        extra = (name for name in STEADY_PROFILES if name in result)
+        chosen += (partial(plots.sweep_line, result, name) for name in extra)
+    if chosen:
         return chosen
     if dims:
         raise ValueError("the store has profiles alone; choose one point with --select")

@@ -12,7 +12,6 @@ from .. import _checks
 from .._errors import BackendError
 from .._running.simulate import run_study
 from .._store.layout import DEFINITION, open_layout
-from .._study.study import make_study
 from . import dry_run, study, tables, values
 
 CONNECT_SECONDS = 10
@@ -44,8 +43,7 @@ def _stored_ranges(root: Path | None) -> dict[str, np.ndarray]:
 
 def main(args: argparse.Namespace) -> None:
     root = None if args.output is None else _checks.path("-o", args.output)
-    arguments = study.arguments(args, _stored_ranges(root))
-    reuse, checked = arguments.pop("reuse"), make_study(**arguments)
+    checked, reuse = study.checked(args, _stored_ranges(root))
     machine = {"backend": args.backend, "threads": args.threads}
     machine["devices"] = values.devices(args.devices)
 

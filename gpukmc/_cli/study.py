@@ -1,4 +1,4 @@
-"""From a study file and flags to the arguments of `simulate`."""
+"""From a study file and flags to a study."""
 
 import argparse
 import functools
@@ -10,13 +10,15 @@ import numpy as np
 from .. import _checks
 from .._measures.observables import OBSERVABLES
 from .._model.parameters import FIELDS, Model
+from .._study.study import Study, make_steady_study, make_study
 from . import toml_file, values
 from .parser import ENERGY_FLAGS
 
 KEYS = (
     *("replicas", "seed", "times", "Dt", "initial", "sampling", "precision", "observables"),
-    *("F_schedule", "stop_at", "reuse", "model", "sweep"),
+    *("F_schedule", "stop_at", "reuse", "model", "sweep", "min_replicas", "steady", "stretch"),
 )
+COUNTS = ("replicas", "min_replicas", "seed", "stop_at")
 ENERGIES = tuple(ENERGY_FLAGS)
 PARAMETERS = FIELDS + ENERGIES
 FLAGS_ONLY = ("backend", "threads", "devices", "scheduler", "output")
@@ -107,7 +109,16 @@ def _with_flags(study: dict[str, Any], args: argparse.Namespace) -> dict[str, An
         study["observables"] = " ".join(args.observables)
     if args.F_schedule is not None:
         study["F_schedule"] = values.schedule_flag(args.F_schedule)
-    plain = ("replicas", "seed", "sampling", "stop_at", "reuse")
+    plain = (
+        "replicas",
+        "seed",
+        "sampling",
+        "stop_at",
+        "reuse",
+        "min_replicas",
+        "steady",
+        "stretch",
+    )
     return study | {key: vars(args)[key] for key in plain if vars(args)[key] is not None}
 
 
@@ -137,8 +148,8 @@ def _like(stored: np.ndarray | None, typed: Any) -> Any:
     return stored if (np.abs(stored - typed) <= slack).all() else typed
 
 
-def arguments(args: argparse.Namespace, stored: dict[str, np.ndarray]) -> dict[str, Any]:
-    """`stored` holds the axes, the times and the initial means of the store to be resumed."""
+def checked(args: argparse.Namespace, stored: dict[str, np.ndarray]) -> tuple[Study, Any]:
+    """And the stores to reuse. `stored` holds the ranges of the store that is to be resumed."""
     study = _with_flags(
         _read(_checks.path("the study", args.study)) if args.study is not None else {}, args
     )
@@ -157,26 +168,30 @@ def arguments(args: argparse.Namespace, stored: dict[str, np.ndarray]) -> dict[s
     }
 
     model = _model(values.table("[model]", study.get("model", {}), PARAMETERS), flags, sweep)
-    for key in (
-        key
-        for key in ("times", "replicas")
-        if key not in study and (key != "times" or "Dt" not in study)
-    ):
-        raise ValueError(f"{key} is missing: give --{key}, or {key} at the top of a study file")
-    initial, observables = study.get("initial", "empty"), values.names(study.get("observables"))
-    return {
+    is_steady = values.switch("steady", study.get("steady", False))
+    initial = study.get("initial", "steady" if is_steady else "empty")
+    observables = values.names(study.get("observables"))
+    if isinstance(observables, list):
+        observables = list(map(values.variable, observables))
+    shared = {
         "model": model,
-        "times": _like(stored.get("times"), _times(study, model, sweep)),
-        "replicas": values.number("replicas", study["replicas"]),
-        "seed": values.number("seed", study.get("seed")),
         "initial": values.initial(initial, functools.partial(_like, stored.get("initial"))),
         "sweep": sweep,
-        "sampling": values.word(study.get("sampling", "instant")),
         "precision": _precision(study.get("precision")),
-        "observables": list(map(values.variable, observables))
-        if isinstance(observables, list)
-        else observables,
+        "observables": observables,
         "F_schedule": values.schedule(study.get("F_schedule")),
-        "stop_at": values.number("stop_at", study.get("stop_at")),
-        "reuse": study.get("reuse"),
+        **{key: values.number(key, study.get(key)) for key in COUNTS},
     }
+    if is_steady:
+        for key in (key for key in ("times", "Dt", "sampling") if key in study):
+            raise ValueError(f"a steady study chooses its own times and sampling; drop {key}")
+        stretch = values.number("stretch", study.get("stretch", 1))
+        return make_steady_study(stretch=stretch, **shared), study.get("reuse")
+    if "stretch" in study:
+        raise ValueError("stretch lengthens the times of a steady study; add --steady, or drop it")
+    for key in ("times", "replicas"):
+        if key not in study and (key != "times" or "Dt" not in study):
+            raise ValueError(f"{key} is missing: give --{key}, or {key} at the top of a study file")
+    times = _like(stored.get("times"), _times(study, model, sweep))
+    sampling = values.word(study.get("sampling", "instant"))
+    return make_study(times=times, sampling=sampling, **shared), study.get("reuse")

@@ -13,10 +13,11 @@ from .._measures.labels import BOUNDS
 from .._measures.observables import OBSERVABLES, available
 from .._model.parameters import EXTENSIONS, FIELDS
 from .._study import reading
-from .._study.result import CONVERGED, DONE
+from .._study.result import DONE
 from .._study.study import Study
+from .._study.verdicts import FLAGS
 
-COLUMNS = ("adatoms", "supersaturation_plus", "flux_plus", "step_position")
+COLUMNS = ("adatoms", "supersaturation_plus", "flux_plus", "step_position", "step_velocity")
 MAX_ROWS = 8
 
 
@@ -30,7 +31,7 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{min(max(digits, 1), 15)}g} +- {error:.2g}"
 
 
-def chosen_scalars(result: xr.Dataset, preferred: Sequence[str]) -> list[str]:
+def chosen_scalars(result: xr.Dataset, preferred: Sequence[str], most: int = 0) -> list[str]:
     """As many as are preferred: those with a precision, those of options in use, then the usual."""
     scalars = [name for name, about in OBSERVABLES.items() if name in result and not about.dims]
     special = [name for name in scalars if OBSERVABLES[name].needs]
@@ -40,26 +41,28 @@ def chosen_scalars(result: xr.Dataset, preferred: Sequence[str]) -> list[str]:
         *preferred,
         *scalars,
     ]
-    return [name for name in dict.fromkeys(ranked) if name in scalars][: len(preferred)]
+    return [name for name in dict.fromkeys(ranked) if name in scalars][: most or len(preferred)]
 
 
 def results(result: xr.Dataset) -> str:
     """A few times of one point, or the last time of a few points."""
-    swept, time_dim = reading.sweep_dims(result), str(reading.time_dim(result))
-    dims, names = swept or [time_dim], chosen_scalars(result, COLUMNS)
-    shape, keys = [result.sizes[dim] for dim in dims], swept or ["time"]
-    count, by_point = math.prod(shape), [DONE, CONVERGED] * (CONVERGED in result)
+    swept, time_dim = reading.sweep_dims(result), reading.time_dim(result)
+    dims, names = swept or [time_dim] * bool(time_dim), chosen_scalars(result, COLUMNS, 4)
+    shape, keys = [result.sizes[dim] for dim in dims], swept or ["time"] * bool(time_dim)
+    count, verdicts = math.prod(shape), [name for name in FLAGS if name in result]
+    by_point = [DONE, *verdicts] * bool(verdicts)
     rows = [[*keys, *names, *by_point]]
     for flat in np.linspace(0, count - 1, min(count, MAX_ROWS)).round().astype(int):
-        row = result.isel(
-            {time_dim: -1, **dict(zip(dims, np.unravel_index(flat, shape), strict=True))}
-        )
+        place = dict(zip(dims, np.unravel_index(flat, shape), strict=True))
+        row = result.isel({time_dim: -1, **place}, missing_dims="ignore")
         values = [with_error(float(row[name]), float(row[f"{name}_se"])) for name in names]
         flags = [str(row[name].values) for name in by_point]
         rows.append([*(f"{float(row[key]):.6g}" for key in keys), *values, *flags])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
-    if swept:
+    if not time_dim:
+        lines.insert(0, "In the steady state:")
+    elif swept:
         last = f", {float(result['time'][-1]):g}" if time_dim == "time" else ""
         lead = "Over the interval up to" if BOUNDS in result.coords else "At"
         lines.insert(0, f"{lead} the last time{last}:")
@@ -88,6 +91,7 @@ def study_facts(study: Study) -> dict[str, Any]:
         "varying": ", ".join(varying),
         "points": f"{study.points:,}",
         "times": times + " at the first point; each has its own" * study.own_times,
+        "steady": f"the last interval is the window; stretch {study.steady:g}" * bool(study.steady),
         "sampling": SAMPLINGS[study.recipe.interval],
         "initial": initial if isinstance(initial, str) else f"{initial!r:.70}",
         "F_schedule": ""
@@ -97,7 +101,8 @@ def study_facts(study: Study) -> dict[str, Any]:
         "observables": ", ".join(study.recipe.observables)
         * (study.recipe.observables != available(study.models, conditions.stop_at)),
         "precision": ", ".join(f"{name}={x:g}" for name, x in (study.precision or {}).items()),
-        "replicas": f"{'at most ' * bool(study.precision)}{study.replicas:,} at each point",
+        "replicas": f"{'at most ' * bool(study.precision)}{study.replicas:,} at each point"
+        + f", and at least {min(study.min_replicas, study.replicas):,}" * bool(study.precision),
     }
     return {name: fact for name, fact in found.items() if fact}
 

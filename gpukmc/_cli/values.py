@@ -133,6 +133,13 @@ def word(given: Any) -> Any:
     return given.strip().lower() if isinstance(given, str) else given
 
 
+def switch(name: str, given: Any) -> bool:
+    answers = {True: ("true", "yes", "on", "1"), False: ("false", "no", "off", "0")}
+    for answer in (answer for answer, words in answers.items() if word(str(given)) in words):
+        return answer
+    raise ValueError(f"{name} must be true or false, not {reprlib.repr(given)}")
+
+
 def initial(given: Any, adjust: Callable[[Any], Any]) -> Any:
     if not isinstance(given, dict):
         return word(given)

@@ -1,18 +1,23 @@
-"""The contract with back ends: (point, range of replicas) in, integer sums out."""
+"""The contract with back ends: replicas of a point in, integer sums out.
 
+A job may be run in legs. An engine can pause it at any moment, and hands back the sums so far and
+the replicas that are left. The next leg may run on any engine.
+"""
+
+import abc
 import threading
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._measures import intervals
-from .._measures.tally import BATCH_MASK, CHANNELS, Channel, Tally
+from .._measures.tally import BATCH_MASK, CHANNELS, HELD, Channel, Tally, integrate
 from .._model import events
-from .._model import initial as starts
 from .._model.conditions import Conditions
 from .._model.parameters import Model
 from .._study import streams
+from .._study.states import Pending, States
 from .._study.study import Part
 
 
@@ -67,12 +72,33 @@ class Point(NamedTuple):
 
 
 class Job(NamedTuple):
-    """Replicas start .. stop-1 of a point."""
+    """Replicas start .. stop-1 of a point, or those of them that are `pending`."""
 
     point: Point
     start: int
     stop: int
     cost: float = 1.0  # of a replica, roughly, beside the other jobs
+    pending: Pending | None = None
+    keeps: bool = False  # whether the states in which replicas end are wanted
+
+    @property
+    def replicas(self) -> Pending:
+        return Pending.fresh(self.start, self.stop) if self.pending is None else self.pending
+
+
+class Leg(NamedTuple):
+    """What an engine did with a job."""
+
+    differences: np.ndarray  # of the sums, as `Tally.table` describes
+    left: Pending
+    ended: States  # if the job keeps them
+
+    def sums(self, point: Point) -> np.ndarray:
+        """Of a job that this leg ran whole."""
+        return integrate(self.differences, int(point.channels[HELD]))
+
+
+Pause = Callable[[], bool]
 
 
 class Capacity(NamedTuple):
@@ -82,32 +108,53 @@ class Capacity(NamedTuple):
     pace: float  # a first guess at its seconds per unit of cost
     bundle_bytes: int  # sums that one task may hold, if it has several jobs
     pools_jobs: bool = False  # whether a task's jobs run side by side
+    vector: int = 8  # fewer replicas than this run no faster
 
 
-CPU_CAPACITY = Capacity(lanes=64, pace=3e-9, bundle_bytes=16_000_000)
+CPU_CAPACITY = Capacity(lanes=64, pace=3e-9, bundle_bytes=16_000_000, vector=16)
+GPU_ROUND_SECONDS = 2e-6  # for one event of every lane; an estimate
 GPU_BUNDLE_BYTES = 1_000_000_000
 
 
 def gpu_capacity(lanes: int, memory: int) -> Capacity:
-    return Capacity(lanes, 2e-6 / lanes, min(GPU_BUNDLE_BYTES, memory // 3), pools_jobs=True)
+    bundle = min(GPU_BUNDLE_BYTES, memory // 3)
+    return Capacity(lanes, GPU_ROUND_SECONDS / lanes, bundle, pools_jobs=True, vector=lanes)
 
 
 class Cancelled(Exception):
     """An engine was told to stop."""
 
 
-class Engine(Protocol):
+class Engine(abc.ABC):
     name: str
     capacity: Capacity
 
+    @abc.abstractmethod
+    def run_legs(self, jobs: Sequence[Job], pause: Pause) -> list[Leg]:
+        """Work on the jobs until they end, or soon after `pause()` is true.
+
+        A job that is pending or keeps its states may also come back early, if they did not all fit.
+        """
+
     def run(self, jobs: Sequence[Job], cancel: threading.Event) -> list[np.ndarray]:
-        """Return each job's sums, or raise Cancelled soon after `cancel` is set."""
+        """The sums of whole jobs. Raises Cancelled soon after `cancel` is set."""
+        return whole_sums(jobs, self.run_legs(jobs, cancel.is_set))
+
+
+def untouched(job: Job) -> Leg:
+    return Leg(np.zeros(job.point.sums_shape, np.int64), job.replicas, States())
+
+
+def whole_sums(jobs: Sequence[Job], legs: Sequence[Leg]) -> list[np.ndarray]:
+    if any(len(leg.left) for leg in legs):
+        raise Cancelled
+    return [leg.sums(job.point) for job, leg in zip(jobs, legs, strict=True)]
 
 
 def make_point(
     model: Model, times: np.ndarray, conditions: Conditions, seed: int, tally: Tally
 ) -> Point:
-    start = starts.profile(conditions.initial, model)
+    start = conditions.start(model)
     random = start.mean.any()
     ratio = start.ratio if random else np.empty(0)
     with np.errstate(divide="ignore"):

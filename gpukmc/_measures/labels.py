@@ -12,6 +12,7 @@ from . import intervals
 from .observables import OBSERVABLES, lattice_axes
 
 BOUNDS = "time_bounds"
+WINDOW = ("window_start", "window_stop")
 
 
 class Quantity(NamedTuple):
@@ -56,6 +57,8 @@ COORDINATES = {
     "replica": Quantity("number of the replica"),
     "time": Quantity("time", "time"),
     BOUNDS: Quantity("beginning and end of the interval", "time"),
+    "window_start": Quantity("time from which the steady means were taken", "time"),
+    "window_stop": Quantity("time up to which the steady means were taken", "time"),
     "site": Quantity("sites right of the step"),
     "lab_site": Quantity("site in the lab frame"),
     "count_class": Quantity("adatoms in the state; 3 is 3 or more"),

@@ -46,8 +46,11 @@ class Grains:
         self.m, self._window, self._replicas = models, window, replicas
         m, self._visits = models, Visits(models, window.span)
         self._begun = window.end > 0
-        start = starts.profile(conditions.initial, models[:1, 0].model(0))
-        mean = m.k if conditions.initial == "equilibrium" else start.mean[None, :]
+        is_named = isinstance(conditions.initial, str)
+        start = starts.profile("empty" if is_named else conditions.initial, models[:1, 0].model(0))
+        mean = start.mean[None, :]
+        if conditions.initial in ("equilibrium", "steady"):
+            mean = m.k + m.F * conditions.schedule.factors[0] * (conditions.initial == "steady")
         self._random_sites = np.broadcast_to(mean > 0, (len(m), len(start.mean)))
         self._random, fixed = self._random_sites.any(axis=1, keepdims=True), start.fixed.sum()
 

@@ -81,6 +81,17 @@ _EDGE_TESTS = {
 _PROFILES = (Channel.ON_SITE, Channel.BY_CLASS)
 
 
+def integrate(differences: np.ndarray, held: int) -> np.ndarray:
+    """Turn the first `held` channels from differences in time into sums, in place."""
+    values, samples = differences[..., :held], differences.shape[1]
+    if samples > 4 * held:
+        np.cumsum(values, axis=1, out=values)
+    else:  # faster, as it goes along memory
+        for sample in range(1, samples):
+            values[:, sample] += values[:, sample - 1]
+    return differences
+
+
 def _sources(channel: Channel, interval: bool) -> tuple[Channel, ...]:
     """The larger groups from any of which a channel follows exactly."""
     if channel in _EDGE_TESTS:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import _checks
 from . import initial as starts
-from .parameters import MAX_RATE
+from .parameters import MAX_RATE, Model
 
 MAX_SWITCHES = 1_000_000
 MAX_STOP = 10**9
@@ -107,7 +107,7 @@ class Conditions:
 
     @classmethod
     def checked(cls, initial: Any = "empty", F_schedule: Any = None, stop_at: Any = None) -> Self:
-        """The initial state is checked against each model, by `initial.profile`."""
+        """The initial state is checked against each model, by `start`."""
         limit = None if stop_at is None else _checks.whole("stop_at", stop_at, 1, MAX_STOP)
         return cls(starts.from_attribute(initial), checked_schedule(F_schedule), limit)
 
@@ -116,6 +116,9 @@ class Conditions:
         return cls.checked(
             attrs.get("initial", "empty"), *map(attrs.get, ("F_schedule", "stop_at"))
         )
+
+    def start(self, model: Model) -> starts.Profile:
+        return starts.profile(self.initial, model, float(self.schedule.factors[0]))
 
     def description(self) -> dict[str, Any]:
         return {

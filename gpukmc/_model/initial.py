@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks
+from .balance import steady_balance
 from .parameters import MAX_SITES, Model
 
+NAMED = ("empty", "equilibrium", "steady")
 MAX_COUNT = 10**12
 MAX_MEAN = 1e6  # beyond it a float32 draw no longer resolves single adatoms
 
@@ -58,7 +60,8 @@ class Profile(NamedTuple):
         return self.mean / (1 + self.mean)
 
 
-def profile(initial: Initial, model: Model) -> Profile:
+def profile(initial: Initial, model: Model, factor: float = 1.0) -> Profile:
+    """`factor` is that on F at time 0."""
     sites = model.N - 1
     fixed, mean = np.zeros(sites, np.int64), np.zeros(sites)
 
@@ -73,10 +76,13 @@ def profile(initial: Initial, model: Model) -> Profile:
         mean[:] = fitting("means", initial.mean)
     elif not isinstance(initial, str):
         raise TypeError(
-            'initial must be "empty", "equilibrium", Fixed(counts) or Geometric(mean), '
+            'initial must be "empty", "equilibrium", "steady", Fixed(counts) or Geometric(mean), '
             f"not a {type(initial).__name__}"
         )
-    elif _checks.one_of("initial state", initial, ("empty", "equilibrium")) == "equilibrium":
+    elif _checks.one_of("initial state", initial, NAMED) == "steady":
+        mean[:] = steady_balance(model, factor).density
+        _checks.real("the adatoms on a site of a steady start", mean.max(), 0, MAX_MEAN)
+    elif initial == "equilibrium":
         level = model.k / (1 - model.k)
         mean[:] = _checks.real("k / (1 - k) of an equilibrium start", level, 0, MAX_MEAN)
     return Profile(fixed, mean)

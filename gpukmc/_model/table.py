@@ -33,5 +33,8 @@ class Models:
     def model(self, row: int) -> Model:
         return Model(*(values[row].item() for values in self.fields.values()))
 
+    def first(self) -> Model:
+        return Model(*(values.flat[0].item() for values in self.fields.values()))
+
     epsilon: Any = Model.epsilon
     c_eq: Any = Model.c_eq

@@ -9,9 +9,10 @@ import xarray as xr
 from .._errors import AccuracyWarning, SteadyStateWarning
 from .._measures import intervals, labels
 from .._model.criteria import outruns_removal
-from .._study import precision
-from .._study.result import CONVERGED, DONE, time_dim
+from .._study import precision, steadiness
+from .._study.result import DONE, time_dim
 from .._study.study import Study
+from .._study.verdicts import CONVERGED, DRIFTING
 from .costs import replica_costs
 
 CLOCK_RESOLUTION = 2.0**-48  # of the time reached
@@ -31,10 +32,45 @@ def _run_away(study: Study) -> Iterator[Caution]:
     conditions, end = study.recipe.conditions, study.times[..., -1]
     factor = conditions.schedule.mean_factor(end / 2, end)
     count = np.count_nonzero(study.flat(outruns_removal(study.models, factor)))
-    if count and conditions.stop_at is None:
+    if count and conditions.stop_at is None and not study.steady:
         yield (
             f"epsilon = F / D exceeds phi_plus + phi_minus{_where(study, int(count))}, so there is "
             "no steady state: adatoms pile up without end",
+            SteadyStateWarning,
+        )
+
+
+def _unsteady(study: Study) -> Iterator[Caution]:
+    for row in (rows := np.flatnonzero(study.unsteady))[:1]:
+        schedule = study.recipe.conditions.schedule
+        yield (
+            f"there is no steady state{_where(study, len(rows))}, which are not run and stay NaN. At "
+            f"{study.grid.describe(row)}, "
+            f"{steadiness.obstacle(study.grid.model(row), schedule, study.steady)}",
+            SteadyStateWarning,
+        )
+
+
+def _vanishing(study: Study) -> Iterator[Caution]:
+    m, factor = study.models, study.recipe.conditions.schedule.factors[-1]
+    at_rest = (m.F * factor == 0) & (m.desorption == 0) & (m.drift == 0) & (m.k > 0)
+    for name in study.precision if study.steady and study.precision and at_rest.any() else ():
+        if name.startswith(("flux", "supersaturation", "step_velocity")) and "corr" not in name:
+            yield (
+                f"{name} is 0 in equilibrium, so no relative precision can be met"
+                f"{_where(study, int(study.flat(at_rest).sum()))} and the run will go on to "
+                f"{study.replicas:,} replicas; leave out F = 0, or lower replicas",
+                AccuracyWarning,
+            )
+
+
+def _drifting(study: Study, result: xr.Dataset) -> Iterator[Caution]:
+    if study.steady and (count := (result[DRIFTING].values.ravel() & ~study.unsteady).sum()):
+        yield (
+            f"the terrace was still drifting, or piles were blocking the step{_where(study, count)}"
+            " (see `drifting`), so those means are no steady state. To run longer, pass "
+            f"stretch={4 * study.steady:g} (--stretch); if it drifts then too, growth runs away, "
+            "and a lower F or a stop_at is needed",
             SteadyStateWarning,
         )
 
@@ -103,7 +139,10 @@ def _coarse_clock(study: Study) -> Iterator[Caution]:
 
 
 def _ceiling(study: Study, result: xr.Dataset) -> Iterator[Caution]:
-    if not study.precision or not len(rows := np.flatnonzero(~result[CONVERGED].values)):
+    if not study.precision:
+        return
+    has_stopped = result[CONVERGED].values | (study.steady > 0 and result[DRIFTING].values)
+    if not len(rows := np.flatnonzero(~has_stopped)):
         return
     last = result.isel({time_dim(study): [-1]})
     values = {
@@ -130,11 +169,11 @@ def _ceiling(study: Study, result: xr.Dataset) -> Iterator[Caution]:
 
 
 def before(study: Study) -> None:
-    for check in (_run_away, _idle_options, _repeats, _coarse_clock):
+    for check in (_run_away, _unsteady, _vanishing, _idle_options, _repeats, _coarse_clock):
         for message, category in check(study):
             warnings.warn(message, category, stacklevel=4)
 
 
 def after(study: Study, result: xr.Dataset) -> None:
-    for message, category in _ceiling(study, result):
+    for message, category in (*_drifting(study, result), *_ceiling(study, result)):
         warnings.warn(message, category, stacklevel=4)

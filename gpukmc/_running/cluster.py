@@ -2,9 +2,11 @@
 
 import contextlib
 import time
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from concurrent.futures import CancelledError
 from typing import Any
+
+import numpy as np
 
 from .. import _checks
 from .._engines import backends
@@ -72,10 +74,32 @@ def run_task(version: str, backend: str, task: _Opaque, for_gpu: bool) -> _Opaqu
     engine = _engine(version, backend)
     if for_gpu and not engine.capacity.pools_jobs:
         return _Opaque(None)
-    outcome = execute(engine, task.content, _Released())
-    return _Opaque(
-        outcome._replace(sums=[(chunks.pack(sums), sums.shape) for sums in outcome.sums])
+    return _Opaque(_with_arrays(execute(engine, task.content, _Released()), _packed))
+
+
+def _with_arrays(outcome: Outcome, change: Callable[[Any], Any]) -> Outcome:
+    return outcome._replace(
+        sums={i: change(sums) for i, sums in outcome.sums.items()},
+        reports={
+            i: report._replace(differences=change(report.differences))
+            for i, report in outcome.reports.items()
+        },
     )
+
+
+def _packed(sums: np.ndarray) -> tuple[bytes, tuple[int, ...]]:
+    return chunks.pack(sums), sums.shape
+
+
+def _intact(packed: bytes) -> bytes:
+    if not chunks.is_intact(packed):
+        raise BackendError("a worker's sums arrived damaged; a run with a store resumes")
+    return packed
+
+
+def _unpacked(sent: tuple[bytes, tuple[int, ...]]) -> np.ndarray:
+    packed, shape = sent
+    return chunks.unpack(_intact(packed), shape, "<i8") if shape[0] else np.zeros(shape, np.int64)
 
 
 class Cluster:
@@ -84,7 +108,9 @@ class Cluster:
     Once one has a GPU, each is a slot of its own, with tasks sized by what it reports.
     """
 
-    def __init__(self, client: Any, backend: str, worker_bytes: int) -> None:
+    def __init__(
+        self, client: Any, backend: str, worker_bytes: int, prefers_cpu: Callable[..., bool]
+    ) -> None:
         if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
             raise TypeError(
                 f"client must be a dask.distributed.Client, not a {type(client).__name__}"
@@ -93,7 +119,7 @@ class Cluster:
             raise ValueError(f"client is {client.status}; pass a running one")
         self.name = "dask"  # and then the engines that the workers report
         self.backlog = BACKLOG * _adaptive_seconds()
-        self._client, self._backend = client, backend
+        self._client, self._backend, self._prefers_cpu = client, backend, prefers_cpu
         self._most = _checks.memory_budget() // worker_bytes
         self._threads: dict[str, int] = {}
         self._counted = -float("inf")
@@ -127,7 +153,10 @@ class Cluster:
             return {None: shared}
         addresses: list[Any] = [*self._threads] or [None]
         reports = {key: found for key in addresses if (found := self._capacity(key)) and key}
-        if reports and not any(capacity.pools_jobs for capacity in reports.values()):
+        cards = [capacity for capacity in reports.values() if capacity.pools_jobs]
+        if cards and self._backend == "auto" and self._prefers_cpu(cards, shared.size):
+            self._backend, cards = "cpu", []
+        if reports and not cards:
             return {None: shared}
         slots: dict[str | None, Slot] = {}
         room = self._most
@@ -182,13 +211,14 @@ class Cluster:
         future.release()
         if outcome is None:
             return None
-        packed = [content for content, _ in outcome.sums]
-        if not all(
-            map(chunks.is_intact, packed + (outcome.summary.packed if outcome.summary else []))
-        ):
-            raise BackendError("a worker's sums arrived damaged; a run with a store resumes")
+        for packed in outcome.summary.packed if outcome.summary else ():
+            _intact(packed)
         self.name = ", ".join(sorted({*self.name.split(", "), outcome.engine}))
-        return outcome._replace(sums=[chunks.unpack(a, shape, "<i8") for a, shape in outcome.sums])
+        return _with_arrays(outcome, _unpacked)
+
+    def pause(self) -> bool:
+        """Legs are short instead."""
+        return False
 
     def stop(self) -> None:
         self._reports.clear()

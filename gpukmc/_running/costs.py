@@ -1,26 +1,57 @@
-"""A first guess at how long a replica takes."""
+"""A first guess at how long a replica takes, from BCF's closed forms."""
+
+from typing import Any
 
 import numpy as np
 
-from .._model import initial as starts
+from .._model.conditions import Conditions
+from .._model.table import Models
 from .._study.study import Study
+
+
+def _life(m: Models) -> Any:
+    """Of a deposited adatom."""
+    cells, phi, both = m.N - 1.0, m.phi_plus + m.phi_minus + 1e-30, m.phi_plus * m.phi_minus
+    diffusing = cells * (cells * cells * both + 4 * cells * phi + 12) / (12 * (cells * both + phi))
+    downwind = np.where(m.drift > 0, m.phi_minus, m.phi_plus) + m.permeability + 1e-30
+    drifting = 1 / (cells / (4 * np.abs(m.drift) + 1e-30) + 1 / downwind + 1 / phi)
+    return 1 / (m.desorption / m.D + 1 / diffusing + drifting * (m.drift != 0))
+
+
+def events_until(m: Models, conditions: Conditions, time: Any) -> tuple[Any, Any]:
+    """A replica's events, and its mean number of occupied sites, up to that time."""
+    cells, phi, life = m.N - 1.0, m.phi_plus + m.phi_minus, _life(m)
+    duration = np.maximum(time * m.D, 1e-100)
+    epsilon = m.epsilon * conditions.schedule.mean_factor(0 * time, time)
+    released = cells * m.k * np.maximum(1 - life * m.desorption / m.D, 0)
+    if conditions.initial == "steady":
+        initial = released + m.epsilon * conditions.schedule.factors[0] * life
+    elif isinstance(conditions.initial, str):
+        initial = cells * m.k * (conditions.initial == "equilibrium")
+    else:
+        start = conditions.start(m.first())
+        initial = cells * (start.fixed + start.mean).mean()
+    remaining = 1 / (1 + duration / life)  # of the start, on average
+    detached = np.minimum(released, m.k * np.minimum(phi * duration / 2, 1.5 * np.sqrt(duration)))
+    adatoms = initial * remaining + detached + epsilon / (1 / life + 2 / duration)
+    adatoms = np.minimum(adatoms, np.maximum(initial, released + epsilon * life))
+    occupied = np.minimum(cells * adatoms / (cells + adatoms), conditions.stop_at or np.inf)
+    return duration * 2 * (occupied + epsilon + m.k * phi), occupied
 
 
 def replica_costs(study: Study) -> np.ndarray:
     """A rough count of one replica's events in each row, with its sampling and its start."""
-    m, conditions, end = study.models, study.recipe.conditions, study.times[..., -1]
-    cells, phi, duration = m.N - 1.0, m.phi_plus + m.phi_minus, end * m.D
-    epsilon = m.F * conditions.schedule.exposure(end) / np.maximum(duration, 1e-300)
-    if conditions.initial == "equilibrium":
-        initial = cells * m.k
-    else:
-        start = starts.profile(conditions.initial, study.grid.model(0))
-        initial = cells * (start.fixed + start.mean).mean()
-    life = 1 / (m.desorption / m.D + 1 / (cells * (cells / 12 + 1 / (phi + 1e-12))))
-    arrivals = epsilon + m.k * phi
-    occupied = initial + np.minimum(cells * m.k + epsilon * life, duration * arrivals)
-    occupied = np.minimum(np.minimum(cells, conditions.stop_at or np.inf), occupied)
-    events = duration * (2 * occupied + 2 * arrivals)
+    conditions, end = study.recipe.conditions, study.times[..., -1]
+    events, occupied = events_until(study.models, conditions, end)
     switches = np.searchsorted(conditions.schedule.begins, end)
     sampling = np.minimum(study.samples, 1 + events) * (4 + occupied)
-    return study.flat(10 + events + sampling + 4 * switches + cells * (initial > 0))
+    start = (study.models.N - 1.0) * (conditions.initial != "empty")
+    return study.flat(10 + events + sampling + 4 * switches + start)
+
+
+def shares_done(study: Study, row: int, clocks: np.ndarray) -> np.ndarray:
+    """Of a replica's work, by those values of D t."""
+    part = study.part([row])
+    times = np.minimum(np.append(clocks / part.models.D, np.inf), part.times[0, -1])
+    events = events_until(part.models, study.recipe.conditions, times)[0]
+    return np.asarray(np.minimum(events[:-1] / max(events[-1], 1e-100), 1))

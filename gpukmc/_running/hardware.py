@@ -1,14 +1,24 @@
 """Choosing the workers that a run uses."""
 
+import functools
+import logging
 import math
 import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from .. import _checks
 from .._engines.backends import BACKENDS, checked_devices, cpu_engine, gpu_engines
+from .._engines.contract import CPU_CAPACITY, GPU_ROUND_SECONDS, Capacity
+from .._study.study import Study
+from .costs import replica_costs
 from .workers import Threads, Workers
 
+log = logging.getLogger("gpukmc")
+
+CPU_EVENT_SECONDS = 1e-8
+NOTICEABLE_SECONDS = 2.0  # of a GPU's estimate; a shorter run stays there
 MAX_THREADS = 4096
 BUFFERS_PER_WORKER = 4  # a running task's sums, a waiting one's, and the merger's share
 
@@ -23,7 +33,33 @@ def usable_cores() -> int:
         return cores or 1
 
 
-def open_workers(backend: Any, threads: Any, devices: Any, client: Any, job_bytes: int) -> Workers:
+def _cpu_is_faster(study: Study) -> Callable[[Sequence[Capacity], int], bool]:
+    """A test of some GPUs against so many threads. A GPU's lane is slow, so it needs many."""
+
+    @functools.cache
+    def work() -> tuple[float, float, float]:
+        """Of the longest replica, of all, and of all in whole vectors."""
+        costs, replicas = replica_costs(study), study.next_stop(0)
+        filled = max(replicas, CPU_CAPACITY.vector)
+        return float(costs.max()), float(costs.sum()) * replicas, float(costs.sum()) * filled
+
+    def test(cards: Sequence[Capacity], threads: int) -> bool:
+        (longest, total, filled), lanes = work(), sum(card.lanes for card in cards)
+        on_gpu = GPU_ROUND_SECONDS * max(longest, total / lanes)
+        on_cpu = CPU_EVENT_SECONDS * max(CPU_CAPACITY.vector * longest, filled / threads)
+        if on_gpu < max(on_cpu, NOTICEABLE_SECONDS):
+            return False
+        log.warning(
+            "gpukmc: using the CPU, since so few replicas would leave most of a GPU idle: by "
+            'estimate it would take %.0f times as long. backend="cuda" insists on it',
+            on_gpu / on_cpu,
+        )
+        return True
+
+    return test
+
+
+def open_workers(backend: Any, threads: Any, devices: Any, client: Any, study: Study) -> Workers:
     """Check the options and find the hardware. No work starts yet."""
     _checks.one_of("backend", backend, BACKENDS)
     devices = checked_devices(devices)
@@ -31,7 +67,7 @@ def open_workers(backend: Any, threads: Any, devices: Any, client: Any, job_byte
         threads = _checks.whole("threads", threads, 1, MAX_THREADS)
     if devices is not None and (backend == "cpu" or client is not None):
         raise ValueError("devices chooses this machine's GPUs; drop it with the CPU or a cluster")
-    worker_bytes = BUFFERS_PER_WORKER * job_bytes
+    worker_bytes = BUFFERS_PER_WORKER * study.point_bytes
     _checks.fits_in_memory(
         "one point of this N and these times", worker_bytes, "Use fewer times or observables"
     )
@@ -39,8 +75,10 @@ def open_workers(backend: Any, threads: Any, devices: Any, client: Any, job_byte
     if client is not None:
         from .cluster import Cluster
 
-        return Cluster(client, backend, worker_bytes)
+        return Cluster(client, backend, worker_bytes, _cpu_is_faster(study))
+    threads = min(threads or usable_cores(), _checks.memory_budget() // worker_bytes)
     if engines := gpu_engines(backend, devices):
-        return Threads(engines)
-    affordable = _checks.memory_budget() // worker_bytes
-    return Threads([cpu_engine()], min(threads or usable_cores(), affordable))
+        is_free, cards = backend == "auto" and devices is None, [one.capacity for one in engines]
+        if not (is_free and _cpu_is_faster(study)(cards, threads)):
+            return Threads(engines)
+    return Threads([cpu_engine()], threads)

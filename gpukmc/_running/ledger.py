@@ -15,26 +15,26 @@ class Ledger:
 
     def __init__(self, sums: np.ndarray | None, done: int, stops: Container[int] = ()) -> None:
         self.sums, self.done, self._stops = sums, done, stops
-        self._waiting: dict[int, tuple[int, np.ndarray]] = {}
+        self.waiting: dict[int, tuple[int, np.ndarray]] = {}
 
     def add(self, start: int, stop: int, sums: np.ndarray) -> None:
         if start < self.done or any(
-            start < end and begin < stop for begin, (end, _) in self._waiting.items()
+            start < end and begin < stop for begin, (end, _) in self.waiting.items()
         ):
             raise AssertionError(f"replicas {start} to {stop} were already counted")
-        for begin, (end, other) in list(self._waiting.items()):
+        for begin, (end, other) in list(self.waiting.items()):
             border = start if end == start else stop if begin == stop else None
             if border is not None and border not in self._stops:  # joining bounds the memory
-                del self._waiting[begin]
+                del self.waiting[begin]
                 start, stop = min(start, begin), max(stop, end)
                 sums += other
-        self._waiting[start] = stop, sums
+        self.waiting[start] = stop, sums
 
     def advance(self) -> bool:
         """Take in the range that comes next, if it has returned."""
-        if self.done not in self._waiting:
+        if self.done not in self.waiting:
             return False
-        stop, sums = self._waiting.pop(self.done)
+        stop, sums = self.waiting.pop(self.done)
         if self.sums is not None:
             sums += self.sums
         if sums.max() > LARGEST_SUM:

@@ -4,14 +4,19 @@ import collections
 import contextlib
 import queue
 import time
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
+from .._store.reuse import Earlier
+from .._store.shelf import Shelf
 from .._store.sink import Sink, summarise, unpack_sums
-from .._study import precision
+from .._study import precision, verdicts
+from .._study.states import Pending
+from .costs import replica_costs
 from .ledger import Ledger
+from .long_jobs import LongJobs, work_left
 from .planning import Planner
 from .progress import Progress
 from .tasks import Outcome, Piece, Task
@@ -19,18 +24,39 @@ from .workers import Slot, Workers
 
 SAVE_SECONDS = 1.0
 SAVE_SHARE = 0.02  # of the time that periodic saves may take
+STATES_SECONDS, STATES_SHARE = 4.0, 0.01  # the same for states; their legs cost the other 1%
 QUICK_SAVE_BYTES = 50_000_000  # larger sums would hold up Ctrl-C
+SUMMARY_SECONDS_PER_BYTE = 2e-8
+PAUSE_SECONDS = 1.0  # that Ctrl-C waits for the legs in progress
+WORTH_SAVING = 0.5  # seconds of a task that Ctrl-C has cut short
+
+
+class _Chore:
+    """Done now and then, within a share of the time."""
+
+    def __init__(self, work: Callable[[], bool], seconds: float, share: float) -> None:
+        self._work, self._seconds, self._share = work, seconds, share
+        self._next = time.monotonic() + seconds
+
+    def do_if_due(self) -> None:
+        if (now := time.monotonic()) >= self._next and self._work():
+            self._next = now + max(self._seconds, (time.monotonic() - now) / self._share)
 
 
 class Run:
-    def __init__(self, sink: Sink, workers: Workers) -> None:
-        self._sink, self._study, self._workers = sink, sink.study, workers
-        self._planner = Planner(sink)
-        self._stops = set(precision.LADDER.tolist() if sink.study.precision else ())
+    def __init__(
+        self, sink: Sink, workers: Workers, shelf: Shelf | None, carried: Mapping[int, Earlier]
+    ) -> None:
+        self._sink, self._workers, self._shelf = sink, workers, shelf
+        self._study = study = sink.study
+        costs = replica_costs(study)
+        self._long = LongJobs(study, costs, shelf, carried)
+        self._planner = Planner(sink, costs, self._long)
+        self._stops = set(precision.rungs(study.min_replicas).tolist() if study.precision else ())
         self._ledgers: dict[int, Ledger] = {}
         self._in_flight: dict[Any, tuple[Task, Hashable, Slot]] = {}
         self._returned: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._replicas = 0
+        self._replicas, self._committed = 0.0, time.monotonic()
 
     def finish(self, show_progress: bool | None) -> None:
         if self._planner.is_finished:
@@ -39,30 +65,38 @@ class Run:
             with Progress(show_progress) as progress:
                 self._loop(progress)
         except BaseException:
+            with contextlib.suppress(Exception):  # the first error says more
+                self._gather_legs()
             self._workers.stop()
+            self._save_states()
             if self._study.point_bytes <= QUICK_SAVE_BYTES:
-                with contextlib.suppress(OSError):  # the first error says more
+                with contextlib.suppress(OSError):
                     self._save()
             raise
         self._workers.stop()  # some may have run ahead
         self._sink.publish()
+        if self._shelf:
+            self._shelf.tidy()
 
     def _loop(self, progress: Progress) -> None:
-        planner, next_save = self._planner, time.monotonic() + SAVE_SECONDS
+        planner = self._planner
+        chores = (
+            _Chore(self._save_states, STATES_SECONDS, STATES_SHARE),
+            _Chore(self._save, SAVE_SECONDS, SAVE_SHARE),
+        )
         while not planner.is_finished:
             self._submit()
-            if (now := time.monotonic()) >= next_save and self._save():
-                next_save = now + max(SAVE_SECONDS, (time.monotonic() - now) / SAVE_SHARE)
-            try:
-                future = self._returned.get(timeout=0.2 if self._in_flight else 0.02)
-            except queue.Empty:
-                pass
-            else:
-                self._receive(future)
+            for chore in chores:
+                chore.do_if_due()
+            with contextlib.suppress(queue.Empty):
+                self._receive(self._returned.get(timeout=0.2 if self._in_flight else 0.02))
+            for piece, sums in self._long.finished():
+                self._merge(piece, sums)
             for future in self._workers.stranded():
                 self._send(*self._in_flight.pop(future))
             if progress.is_shown:
-                progress.show(planner.returned_cost, planner.remaining_cost(), self._replicas)
+                costs = planner.inherited_cost, planner.returned_cost, planner.remaining_cost()
+                progress.show(*costs, self._replicas)
 
     def _submit(self) -> None:
         """One task running and one waiting for each worker, so none idles during a save."""
@@ -74,7 +108,8 @@ class Run:
         for depth in (1, 2, self._planner.queue_depth(self._workers.backlog, crew)):
             for key, slot in sorted(slots.items(), key=lambda item: -item[1].capacity.lanes):
                 while busy[key] < depth * slot.size:
-                    if not (task := self._planner.next_task(slot.capacity, crew)):
+                    idle = sum(max(one.size - busy[name], 0) for name, one in slots.items())
+                    if not (task := self._planner.next_task(slot.capacity, crew, idle)):
                         return
                     self._send(task, key, slot)
                     busy[key] += 1
@@ -91,35 +126,63 @@ class Run:
         if (outcome := self._workers.collect(future)) is None:
             self._send(task, key, slot)
             return
-        self._planner.observe(task, outcome.seconds, slot.capacity)
-        self._replicas += sum(piece.stop - piece.start for piece in task.pieces)
+        amounts = [float(piece.stop - piece.start) for piece in task.pieces]
+        for i, report in outcome.reports.items():
+            piece = task.pieces[i]
+            before = piece.pending or Pending.fresh(piece.start, piece.stop)
+            left, right = (work_left(self._study, piece.row, p) for p in (before, report.left))
+            amounts[i] = max(left - right, 0)
+        self._planner.observe(task, amounts, outcome.seconds, slot.capacity)
+        self._replicas += sum(amounts)
+        self._take_legs(task, outcome)
         self._take_whole(task, outcome)
-        others = (piece for piece in task.pieces if not piece.whole)
-        for piece, sums in zip(others, outcome.sums, strict=True):
-            self._merge(piece, sums)
+        for i, sums in outcome.sums.items():
+            self._merge(task.pieces[i], sums)
+
+    def _take_legs(self, task: Task, outcome: Outcome) -> None:
+        for i in outcome.reports.keys() | outcome.ended.keys():
+            if not self._planner.is_open((piece := task.pieces[i]).row):
+                continue
+            if i in outcome.reports:
+                self._long.receive(piece, outcome.reports[i], outcome.ended.get(i))
+            else:
+                self._long.keep_ended(piece, outcome.ended[i])
+
+    def _gather_legs(self) -> None:
+        """Have the workers pause, so that a run that is stopped loses next to nothing."""
+        if not (self._shelf and self._workers.pause()):
+            return
+        deadline = time.monotonic() + PAUSE_SECONDS
+        while self._in_flight:
+            future = self._returned.get(timeout=max(deadline - time.monotonic(), 0))
+            task = self._in_flight.pop(future)[0]
+            outcome = self._workers.collect(future)
+            if outcome and outcome.seconds > WORTH_SAVING:
+                self._take_legs(task, outcome)
 
     def _take_whole(self, task: Task, outcome: Outcome) -> None:
         if not (summary := outcome.summary):
             return
-        rows = [piece.row for piece in task.pieces if piece.whole]
-        self._sink.save(np.array(rows), summary)
-        for row, done, shortfall in zip(
-            rows, summary.done, self._shortfalls(summary.values, rows), strict=True
-        ):
+        pieces = enumerate(task.pieces)
+        rows = np.array(
+            [piece.row for i, piece in pieces if piece.whole and i not in outcome.reports]
+        )
+        self._sink.save(rows, summary)
+        for row in rows.tolist():
             self._ledgers.pop(row, None)
-            self._decide(row, done, shortfall)
+        self._decide(rows, np.array(summary.done), summary.values)
 
-    def _shortfalls(self, values: dict[str, np.ndarray], rows: list[int]) -> list[float]:
-        if self._study.precision:
-            k = self._study.part(rows).models.k
-            return list(precision.shortfall(values, self._study.precision, k).tolist())
-        return [np.inf] * len(next(iter(values.values())))
-
-    def _decide(self, row: int, done: int, shortfall: float) -> None:
-        if shortfall <= 1 or done == self._study.replicas:
-            self._planner.settle(row, done)
-        else:
-            self._planner.carry_on(row, done, shortfall)
+    def _decide(self, rows: np.ndarray, done: np.ndarray, values: verdicts.Values) -> None:
+        study = self._study
+        ends = verdicts.stopped(verdicts.flags(values, done, study, rows)) | (
+            done == study.replicas
+        )
+        columns = rows, done, ends, verdicts.shortfalls(values, study, rows)
+        for row, count, is_over, shortfall in zip(*(c.tolist() for c in columns), strict=True):
+            if is_over:
+                self._planner.settle(row, count)
+            else:
+                self._planner.carry_on(row, count, shortfall)
 
     def _merge(self, piece: Piece, sums: np.ndarray) -> None:
         row, study = piece.row, self._study
@@ -135,8 +198,8 @@ class Run:
         while ledger.advance():
             assert ledger.sums is not None
             if ledger.done in self._stops and ledger.done < study.replicas:
-                values = part.summarise([ledger.sums], list(study.precision or ()), last=True)
-                self._decide(row, ledger.done, self._shortfalls(values, [row])[0])
+                values = part.summarise([ledger.sums], verdicts.watched(study), not study.steady)
+                self._decide(np.array([row]), np.array([ledger.done]), values)
             elif ledger.done == study.replicas:
                 self._planner.settle(row, ledger.done)
             if not self._planner.is_open(row):
@@ -146,10 +209,20 @@ class Run:
     def _keep(self, row: int, ledger: Ledger) -> None:
         if ledger.sums is not None and ledger.done > self._sink.done[row]:
             self._sink.save(np.array([row]), summarise(self._study.part([row]), [ledger.sums]))
+            self._committed = time.monotonic()
 
     def _save(self) -> bool:
         """Return whether there was anything in hand."""
+        # Deriving the means of a large point is slow, and its shelved states keep it safe meanwhile.
+        patience = self._study.point_bytes * SUMMARY_SECONDS_PER_BYTE / SAVE_SHARE
+        can_wait = time.monotonic() < self._committed + patience
         for row, ledger in self._ledgers.items() if self._sink.is_durable else ():
-            self._keep(row, ledger)
+            if not (can_wait and self._long.is_shelved(row, self._sink.done[row], ledger.done)):
+                self._keep(row, ledger)
         self._sink.publish()
+        self._long.forget_committed(self._sink.done, self._planner.is_open)
         return bool(self._replicas)
+
+    def _save_states(self) -> bool:
+        self._long.save(self._ledgers)
+        return bool(self._long)

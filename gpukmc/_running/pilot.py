@@ -66,10 +66,10 @@ class _Pilot:
         if not (outcome := self._workers.collect(future)):
             return self._trial(share, replicas)
         return _Trial(
-            outcome.seconds / replicas, replicas, part.summarise(outcome.sums), outcome.sums[0]
+            outcome.seconds / replicas, replicas, part.summarise([outcome.sums[0]]), outcome.sums[0]
         )
 
-    def forecast(self, done: int, seconds: float) -> Forecast:
+    def forecast(self, done: float, seconds: float) -> Forecast:
         study = self._study
         share, count = (
             min(1.0, FIRST_COST / replica_costs(study)[0]),
@@ -102,10 +102,10 @@ class _Pilot:
         fewest = needed = float(study.replicas)
         if study.precision:
             shortfall = precision.shortfall(trial.values, study.precision, study.models.k)[0]
-            fewest = precision.next_rung(0, study.replicas)
+            fewest = study.next_stop(0)
             if share == 1 and shortfall * min(study.precision.values()) < RESOLVED:
                 wanted = min(int(trial.replicas * shortfall**2), study.replicas)
-                fewest = needed = precision.next_rung(wanted, study.replicas)
+                fewest = needed = study.next_stop(wanted)
             elif fewest < needed:
                 doubts.add("the pilot is too short to tell the replicas that the precision needs")
         saving, size = self._storage(trial, needed)
@@ -162,7 +162,7 @@ def forecast(
         rows, weights = np.unique(np.searchsorted(work.cumsum(), marks), return_counts=True)
         stands_for = weights / POINTS * work.sum() / work[rows]
     found = [
-        _Pilot(study, int(row), workers, key, slot).forecast(int(done[row]), SECONDS / len(rows))
+        _Pilot(study, int(row), workers, key, slot).forecast(float(done[row]), SECONDS / len(rows))
         for row in rows
     ]
     least, most, replicas = np.array([(one.least, one.most, one.replicas) for one in found]).T

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._engines.contract import Capacity
 from .._store.sink import Sink, unsettled
-from .._study import precision
-from .costs import replica_costs
+from . import long_jobs
+from .long_jobs import LongJobs
 from .tasks import Piece, Task
 
 TASK_SECONDS = 1.0
@@ -21,6 +21,7 @@ REPLICAS_PER_LANE = 16
 FEWEST_PER_LANE = 4
 LONGEST_TASK = 10  # times TASK_SECONDS, for the sake of that
 
+LONGEST_LEG = 12.0  # seconds
 MAX_DEPTH = 64  # tasks in flight for each worker
 MANY_POINTS = 64  # with so many still to begin, no point needs to run ahead of its verdict
 MAX_LEAP = 16  # in replicas, on the strength of one estimate
@@ -34,8 +35,13 @@ class _Open:
     planned: int  # replicas handed out
     needed: int  # those that it is sure to need
     expected: float
-    returned: int
+    returned: float
+    reserved: dict[int, int]  # the stop of each range that an earlier run began, by its start
     paces: dict[Capacity, float] = dataclasses.field(default_factory=dict)
+
+    def skip_reserved(self) -> None:
+        while self.planned in self.reserved:
+            self.planned = self.reserved.pop(self.planned)
 
 
 class Planner:
@@ -45,9 +51,9 @@ class Planner:
     of a point's verdict, and its work is dropped if the point stops.
     """
 
-    def __init__(self, sink: Sink) -> None:
-        self._sink, self._study = sink, sink.study
-        self._costs, self._rows = replica_costs(sink.study), np.flatnonzero(unsettled(sink))
+    def __init__(self, sink: Sink, costs: np.ndarray, long: LongJobs) -> None:
+        self._sink, self._study, self._long = sink, sink.study, long
+        self._costs, self._rows = costs, np.flatnonzero(unsettled(sink))
         self._begun = 0
         self._open: dict[int, _Open] = {}
         self._here: dict[int, _Open] = {}  # the open points that are not away as a whole piece
@@ -58,6 +64,7 @@ class Planner:
         self._held_cost = float((self._costs * sink.done)[self._rows].sum())
         self._settled, self._settled_replicas = 0, 0
         self.returned_cost, self._task_seconds = 0.0, TASK_SECONDS
+        self.inherited_cost = 0.0  # of the unfinished work that earlier runs did
 
     @property
     def is_finished(self) -> bool:
@@ -71,7 +78,7 @@ class Planner:
         points, typical = self._open.values(), float(self._study.replicas)
         if self._study.precision:
             replicas = self._settled_replicas + sum(point.expected for point in points)
-            typical = max(replicas / max(self._settled + len(points), 1), self._next_stop(0))
+            typical = max(replicas / max(self._settled + len(points), 1), self._study.next_stop(0))
         left = sum(
             self._costs[point.row]
             * max(point.expected - (point.planned if planned else point.returned), 0)
@@ -80,14 +87,15 @@ class Planner:
         unopened = max(typical * self._unit_cost - self._held_cost, 0)
         return float(left + unopened * (self._begun < len(self._rows)))
 
-    def observe(self, task: Task, seconds: float, capacity: Capacity) -> None:
-        cost = sum(piece.cost * (piece.stop - piece.start) for piece in task.pieces)
+    def observe(self, task: Task, amounts: list[float], seconds: float, capacity: Capacity) -> None:
+        """`amounts` is the work done on each piece, in replicas."""
+        cost = sum(piece.cost * amount for piece, amount in zip(task.pieces, amounts, strict=True))
         self.returned_cost += cost
         self._task_seconds += (seconds - self._task_seconds) / 4
-        pace = max(seconds - JOB_SECONDS * len(task.pieces), seconds / 4, 1e-6) / cost
-        for piece in task.pieces:
+        pace = max(seconds - JOB_SECONDS * len(task.pieces), seconds / 4, 1e-6) / max(cost, 1)
+        for piece, amount in zip(task.pieces, amounts, strict=True):
             if point := self._open.get(piece.row):
-                point.returned += piece.stop - piece.start
+                point.returned += amount
         if point := self._open.get(task.pieces[-1].row):
             point.paces[capacity] = pace
         # One point whose cost was far overestimated must not lead to huge jobs at the next.
@@ -95,18 +103,19 @@ class Planner:
 
     def settle(self, row: int, done: int) -> None:
         del self._open[row]
+        self._long.drop(row)
         self._here.pop(row, None)
         self._settled, self._settled_replicas = self._settled + 1, self._settled_replicas + done
 
     def carry_on(self, row: int, done: int, shortfall: float) -> None:
         """The point's error at `done` replicas is `shortfall` times the one wanted."""
         point = self._here[row] = self._open[row]
-        point.needed = max(point.needed, self._next_stop(done))
+        point.needed = max(point.needed, self._study.next_stop(done))
         point.expected = min(done * min(shortfall, 1e6) ** 2, self._study.replicas)
         safe = min(point.expected / 2, MAX_LEAP * done)
-        while point.needed < self._next_stop(point.needed) <= safe:
-            point.needed = self._next_stop(point.needed)
-        point.expected = self._next_stop(max(math.ceil(point.expected), point.needed) - 1)
+        while point.needed < self._study.next_stop(point.needed) <= safe:
+            point.needed = self._study.next_stop(point.needed)
+        point.expected = self._study.next_stop(max(math.ceil(point.expected), point.needed) - 1)
 
     def queue_depth(self, backlog: float, crew: Mapping[Capacity, int]) -> int:
         """The tasks for each worker that make such a backlog, while the end is far off."""
@@ -118,15 +127,33 @@ class Planner:
     def _speed(self, crew: Mapping[Capacity, int]) -> float:
         return sum(count / self._pace(kind) for kind, count in crew.items())
 
-    def next_task(self, capacity: Capacity, crew: Mapping[Capacity, int]) -> Task | None:
-        """For one of the crew: part of a large point, or several small ones."""
+    def next_task(self, capacity: Capacity, crew: Mapping[Capacity, int], idle: int) -> Task | None:
+        """For one of the crew, of which `idle` have nothing to do. Only those run ahead."""
+
+        def is_needed(row: int, start: int) -> bool:
+            return start < self._open[row].needed
+
+        def next_leg() -> Task | None:
+            return self._long.next_task(capacity, max(idle, 1), is_needed)
+
+        # Opening a point may bring ranges that an earlier run began.
+        task = next_leg() or self._new_task(capacity, crew, run_ahead=False) or next_leg()
+        if task or not idle or self._begun < len(self._rows):
+            return task
+        ahead = self._long.next_task(capacity, idle, lambda *_: True)
+        return ahead or self._new_task(capacity, crew, run_ahead=True)
+
+    def _new_task(
+        self, capacity: Capacity, crew: Mapping[Capacity, int], run_ahead: bool
+    ) -> Task | None:
+        """Part of a large point, or several small ones."""
         speed, alone = self._speed(crew), sum(crew.values()) == 1
         # Tasks shrink toward the end, so that all workers finish together.
         share = math.inf if alone else self.remaining_cost(planned=True) / speed / 2
         fair = (self.returned_cost + self.remaining_cost()) / speed
         pieces: list[Piece] = []
         seconds, replicas = 0.0, 0
-        while point := self._next_point(run_ahead=capacity.pools_jobs or not pieces):
+        while point := self._next_point(capacity.pools_jobs if pieces else run_ahead):
             per_replica = self._costs[point.row] * point.paces.get(capacity, self._pace(capacity))
             wanted = self._task_replicas(capacity, per_replica, share, fair)
             pieces.append(self._cut(point, wanted - replicas * capacity.pools_jobs))
@@ -137,19 +164,20 @@ class Planner:
             if capacity.pools_jobs:
                 if replicas >= 0.9 * wanted or seconds > LONGEST_TASK * TASK_SECONDS:
                     break
-            elif seconds >= min(TASK_SECONDS / 4, share) or point.planned < self._next_stop(
+            elif seconds >= min(TASK_SECONDS / 4, share) or point.planned < self._study.next_stop(
                 pieces[-1].start
             ):
                 break
-        return Task(self._study.part([piece.row for piece in pieces]), pieces) if pieces else None
+        if not pieces:
+            return None
+        # Short replicas touch all of the sums, so a pause is costly and is left for a real overrun.
+        limit = min(max(2 * TASK_SECONDS, 100 * self._point_seconds), LONGEST_LEG)
+        if seconds * min(capacity.lanes / replicas, 1) > long_jobs.LEG_SECONDS / 2:
+            limit = long_jobs.LEG_SECONDS
+        return Task(self._study.part([piece.row for piece in pieces]), pieces, limit)
 
     def _pace(self, capacity: Capacity) -> float:
         return self._paces.get(capacity, capacity.pace)
-
-    def _next_stop(self, done: int) -> int:
-        """Where a point with `done` replicas is next judged, or ends."""
-        ceiling = self._study.replicas
-        return precision.next_rung(done, ceiling) if self._study.precision else ceiling
 
     def _task_replicas(
         self, capacity: Capacity, seconds: float, share: float, fair: float
@@ -173,23 +201,32 @@ class Planner:
             self._begun, done = self._begun + 1, int(self._sink.done[row])
             self._unit_cost -= self._costs[row]
             self._held_cost -= self._costs[row] * done
-            stop = self._next_stop(done)
-            self._open[row] = self._here[row] = _Open(row, done, stop, stop, done)
-            return self._open[row]
+            stop = self._study.next_stop(done)
+            begun = self._long.take_up(row, done)
+            inherited = sum(amount for _, amount in begun.values())
+            self.inherited_cost += self._costs[row] * inherited
+            reserved = {start: end for start, (end, _) in begun.items()}
+            point = _Open(row, done, stop, stop, done + inherited, reserved)
+            point.skip_reserved()
+            self._open[row] = self._here[row] = point
+            return None if begun else point
         ahead = [point for point in here if run_ahead and point.planned < self._study.replicas]
         return min(ahead, key=lambda point: point.planned / point.expected, default=None)
 
     def _cut(self, point: _Open, size: float) -> Piece:
-        start, limit = point.planned, self._next_stop(point.planned)
-        point.planned += -(-(limit - start) // max(1, round((limit - start) / max(size, 1))))
+        start, limit = point.planned, self._study.next_stop(point.planned)
+        count = min([limit, *point.reserved]) - start
+        stop = point.planned = start - (-count // max(1, round(count / max(size, 1))))
+        point.skip_reserved()
         whole = (
-            point.planned == limit
+            stop == limit
             and start == self._sink.done[point.row]
+            and stop == point.planned
+            and not point.reserved
             and (limit == self._study.replicas or len(self._rows) - self._begun >= MANY_POINTS)
         )
         if whole:
             del self._here[point.row]
         earlier = self._sink.read(point.row) if whole else None
-        return Piece(
-            point.row, start, point.planned, float(self._costs[point.row]), bool(whole), earlier
-        )
+        cost, keeps = float(self._costs[point.row]), self._long.worth_keeping(point.row)
+        return Piece(point.row, start, stop, cost, bool(whole), earlier, keeps=keeps)

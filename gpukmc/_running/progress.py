@@ -1,5 +1,6 @@
 """The progress bar."""
 
+import collections
 import sys
 import time
 from typing import Any, Self
@@ -20,20 +21,30 @@ class Progress:
     def __init__(self, show: bool | None) -> None:
         self._bar: Any = None
         self._began = time.monotonic()
+        self._history = collections.deque([(self._began, 0.0)])  # of the cost, as it grew
         if _someone_watches() if show is None else show:
             from tqdm import tqdm
 
-            layout = "{percentage:3.0f}%|{bar}| {desc}{elapsed} gone, {remaining} left"
-            self._bar = tqdm(total=1.0, bar_format=layout, smoothing=0, miniters=0)
+            self._bar = tqdm(total=1.0, bar_format="{percentage:3.0f}%|{bar}| {desc}", miniters=0)
 
     @property
     def is_shown(self) -> bool:
         return self._bar is not None
 
-    def show(self, cost: float, cost_left: float, replicas: int) -> None:
-        rate = replicas / max(time.monotonic() - self._began, 1e-3)
-        self._bar.desc = f"{replicas:,} replicas, {rate:,.0f}/s, "
-        self._bar.n = self._bar.last_print_n = cost / (cost + cost_left or 1)
+    def show(self, inherited: float, cost: float, cost_left: float, replicas: float) -> None:
+        """`inherited` is the cost that earlier runs paid. `replicas` counts parts of them too."""
+        now, interval = time.monotonic(), self._bar.format_interval
+        if cost > self._history[-1][1]:
+            self._history.append((now, cost))
+        while len(self._history) > 2 and self._history[1][0] < (now + self._began) / 2:
+            self._history.popleft()  # the later half tells the pace best, without the compiling
+        (since, before), (until, after) = self._history[0], self._history[-1]
+        left = interval(cost_left * (until - since) / (after - before)) if after > before else "?"
+        rate = replicas / max(now - self._began, 1e-3)
+        counts = f"{replicas:,.0f} replicas, {rate:,.0f}/s, " * (rate >= 10)
+        self._bar.desc = f"{counts}{interval(now - self._began)} gone, {left} left"
+        done = inherited + cost
+        self._bar.n = self._bar.last_print_n = done / (done + cost_left or 1)
         self._bar.update(0)
 
     def __enter__(self) -> Self:

@@ -16,7 +16,9 @@ from .._model.initial import Initial
 from .._model.parameters import Model
 from .._store import claim, memory, opening, reader
 from .._store import reuse as reusing
+from .._store.shelf import Shelf
 from .._store.snapshot import Snapshot
+from .._study.result import shown
 from .._study.seeds import draw_seed
 from .._study.study import Study, make_study
 from . import cautions
@@ -41,6 +43,7 @@ def simulate(
     sweep: Mapping[str, ArrayLike] | None = None,
     sampling: str = "instant",
     precision: Mapping[str, float] | None = None,
+    min_replicas: float | None = None,
     observables: Iterable[str] | None = None,
     F_schedule: ArrayLike | None = None,
     stop_at: int | None = None,
@@ -63,17 +66,20 @@ def simulate(
             gives the dimension `sample`, with `time` as a coordinate.
         replicas: Independent replicas at each point; with `precision`, the most.
         seed: None takes that of `store` or `reuse`, or draws one. It is kept in `attrs["seed"]`.
-        initial: "empty", "equilibrium", `Fixed(counts)` or `Geometric(mean)`.
+        initial: "empty", "equilibrium", "steady", `Fixed(counts)` or `Geometric(mean)`.
         sweep: A grid, with one dimension for each key: fields of the model, or the function's.
         sampling: "instant" for the state at each time, or "interval" for the mean since the last.
         precision: Relative errors, such as {"flux_plus": 0.01}. A point stops once it has them
             at the last time; `converged` says which did.
+        min_replicas: The fewest at which a precision may stop a point: 32 or more, and 1,024 by
+            default. Lower it where replicas are long.
         observables: The variables to record. The default is all.
         F_schedule: (time, factor) pairs: from that time on, deposition runs at factor * F.
         stop_at: A replica ends once it holds so many adatoms. Means are over those still running.
         store: A zarr folder to write, resume or extend. None keeps the result in memory.
-        reuse: Stores whose matching points are copied, not run again.
-        backend: "cpu", "cuda", or "auto" for a working GPU and else the CPU.
+        reuse: Stores whose matching points are copied, not run again. If their times are the
+            first of these, their replicas go on from where they ended.
+        backend: "cpu", "cuda", or "auto" for a working GPU if the run can fill it, and else the CPU.
         threads: CPU threads. The default is the cores that this process may use.
         devices: The GPUs to use: a number, a list, or "all". The default is the current one.
         client: A `dask.distributed.Client` whose workers do the work.
@@ -87,13 +93,10 @@ def simulate(
     Warns:
         AccuracyWarning: If a point reaches `replicas` before its precision.
     """
-    root = None if store is None else _checks.path("store", store)
-    if progress is not None and not isinstance(progress, bool | np.bool_):
-        raise TypeError(f"progress must be True, False or None, not {progress!r}")
-    options = sampling, precision, observables, F_schedule, stop_at
+    options = sampling, precision, observables, F_schedule, stop_at, min_replicas
     study = make_study(model, times, replicas, seed, initial, sweep, *options)
     machine = {"backend": backend, "threads": threads, "devices": devices, "client": client}
-    return run_study(study, root, reuse, machine, progress)
+    return run_study(study, store, reuse, machine, progress)
 
 
 def with_seed(study: Study, root: Path | None, sources: list[Snapshot]) -> Study:
@@ -106,12 +109,15 @@ def with_seed(study: Study, root: Path | None, sources: list[Snapshot]) -> Study
 
 
 def run_study(
-    study: Study, root: Path | None, reuse: Any, machine: Mapping[str, Any], progress: bool | None
+    study: Study, store: Any, reuse: Any, machine: Mapping[str, Any], progress: bool | None
 ) -> xr.Dataset:
+    root = None if store is None else _checks.path("store", store)
+    if progress is not None and not isinstance(progress, bool | np.bool_):
+        raise TypeError(f"progress must be True, False or None, not {progress!r}")
     if root is None:
         memory.check_fits(study)
     sources = reusing.open_sources(reuse)
-    workers = open_workers(**machine, job_bytes=study.point_bytes)
+    workers = open_workers(**machine, study=study)
     cautions.before(study)
     try:
         study = with_seed(study, root, sources) if sources else study
@@ -122,7 +128,7 @@ def run_study(
     finally:
         workers.stop()
     cautions.after(study, result)
-    return result
+    return shown(study, result)
 
 
 def _run_in_memory(
@@ -131,8 +137,7 @@ def _run_in_memory(
     if study.seed is None:
         study = dataclasses.replace(study, seed=draw_seed())
     sink = memory.MemorySink(study)
-    reusing.copy_points(sources, sink)
-    Run(sink, workers).finish(progress)
+    Run(sink, workers, None, reusing.take_points(sources, sink, None)).finish(progress)
     return sink.result(workers.name)
 
 
@@ -141,8 +146,8 @@ def _run_into_store(
 ) -> xr.Dataset:
     if not (snapshot := opening.finished(root, study)):
         with opening.open_sink(root, study, workers.name) as sink:
-            reusing.copy_points(sources, sink)
-            Run(sink, workers).finish(progress)
+            shelf = Shelf(sink.layout)
+            Run(sink, workers, shelf, reusing.take_points(sources, sink, shelf)).finish(progress)
             sink.note(workers.name)  # a cluster knows its engines only now
             snapshot = Snapshot(sink.layout)
     if snapshot.done.max() > study.replicas:

@@ -34,6 +34,9 @@ class Workers(Protocol):
     def stranded(self) -> Sequence[Any]:
         """Futures that will never return, each told once. Their tasks are to be submitted again."""
 
+    def pause(self) -> bool:
+        """Have every task return at once, if that can be done. No more may be submitted."""
+
     def stop(self) -> None:
         """Abandon whatever still runs. Safe to repeat."""
 
@@ -55,20 +58,24 @@ class Threads:
     def slots(self) -> dict[int, Slot]:
         return {i: Slot(engine.capacity, self._count) for i, engine in enumerate(self._engines)}
 
-    def submit(self, task: Task, key: Any) -> Future[Outcome]:
+    def submit(self, task: Task, key: Any) -> Future[Outcome | None]:
         if len(self._threads[key]) < self._count + self._engines[key].capacity.pools_jobs:
             thread = threading.Thread(target=self._serve, args=[key], name="gpukmc", daemon=True)
             thread.start()
             self._threads[key].append(thread)
-        future: Future[Outcome] = Future()
+        future: Future[Outcome | None] = Future()
         self._queues[key].put((future, task))
         return future
 
-    def collect(self, future: Future[Outcome]) -> Outcome:
+    def collect(self, future: Future[Outcome | None]) -> Outcome | None:
         return future.result()
 
     def stranded(self) -> Sequence[Any]:
         return ()
+
+    def pause(self) -> bool:
+        self._cancel.set()
+        return True
 
     def stop(self) -> None:
         self._cancel.set()
@@ -81,9 +88,12 @@ class Threads:
             thread.join(max(0, deadline - time.monotonic()))
 
     def _serve(self, key: int) -> None:
-        while (item := self._queues[key].get()) and not self._cancel.is_set():
+        while item := self._queues[key].get():
             future, task = item
             try:
-                future.set_result(execute(self._engines[key], task, self._cancel))
+                is_late = self._cancel.is_set()
+                future.set_result(
+                    None if is_late else execute(self._engines[key], task, self._cancel)
+                )
             except BaseException as error:
                 future.set_exception(error)

@@ -1,5 +1,6 @@
 """Deciding whether a study may write to a path."""
 
+import shlex
 from pathlib import Path
 
 from .._errors import StoreError
@@ -21,10 +22,19 @@ def find(root: Path, study: Study) -> Layout | None:
         return None
     layout = open_layout(root)
     if found := differences(layout.study, study):
-        raise StoreError(
-            f"{root} holds another study: {'; '.join(found)}. Use the store's values to carry on, "
-            "or choose another path; reuse= then copies the points that match"
+        advice = (
+            "Use the store's values to carry on, or choose another path; reuse= then copies the "
+            "points that match"
         )
+        old = layout.study
+        if old.samples < study.samples and set(old.identities()) & set(
+            study.identities(old.samples)
+        ):
+            advice = (
+                "To carry its replicas on to the later times, write to another path and add "
+                f"reuse={str(root)!r}, or --reuse {shlex.quote(str(root))}"
+            )
+        raise StoreError(f"{root} holds another study: {'; '.join(found)}. {advice}")
     return layout
 
 

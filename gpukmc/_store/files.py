@@ -29,6 +29,12 @@ class Folder:
         except (FileNotFoundError, NotADirectoryError):
             return []
 
+    def size(self, name: str) -> int:
+        try:
+            return (self.root / name).stat().st_size
+        except FileNotFoundError:
+            return 0
+
     def changed(self, name: str) -> float:
         try:
             return (self.root / name).stat().st_mtime
@@ -87,6 +93,9 @@ class Archive(Folder):
         prefix = self.top + (f"{folder}/" if folder else "")
         inside = (name[len(prefix) :] for name in self._entries if name.startswith(prefix))
         return list({name.partition("/")[0] for name in inside} - {""})
+
+    def size(self, name: str) -> int:
+        return self._entries[self.top + name].file_size if self.top + name in self._entries else 0
 
     def changed(self, name: str) -> float:
         return 0.0

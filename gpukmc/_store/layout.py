@@ -13,7 +13,7 @@ import numpy as np
 
 from .._errors import StoreError
 from .._study import definition, result
-from .._study.precision import Precision
+from .._study.precision import FIRST_RUNG, Precision
 from .._study.result import SUMS
 from .._study.study import Study
 from .._version import FORMAT_VERSION
@@ -29,6 +29,9 @@ STATE = f"{SUMS}/run.json"
 LOCK = f"{SUMS}/writer.lock"
 OWNER = f"{SUMS}/writer.owner"
 SCRATCH = f"{SUMS}/writing.tmp"
+STATES = f"{SUMS}/states"
+
+ASKED = ("replicas", "precision", "min_replicas")  # what a later call may change
 
 BLOCK_POINTS = 256
 BLOCK_DERIVED_BYTES = 4_000_000
@@ -79,6 +82,7 @@ class Layout:
     backend: str = ""
     ladder: Precision | None = None  # no point went past a count at which it met this
     held: int = 0  # replicas that it is known to have held, in all
+    first_rung: int = FIRST_RUNG  # from which on `ladder` holds
 
     @property
     def root(self) -> Path:
@@ -149,13 +153,15 @@ class Layout:
     def attributes(self) -> dict[str, Any]:
         """Those that users added, and ours. Ours have no checksum there, so are never read back."""
         theirs = stored_attributes(self.files).items()
-        kept = {name: value for name, value in theirs if name not in ("precision", "coordinates")}
+        kept = {name: value for name, value in theirs if name not in (*ASKED, "coordinates")}
         return kept | result.attributes(self.study, self.backend, self.made_by)
 
     def state_file(self) -> bytes:
-        asked = {"replicas": self.study.replicas, "precision": self.study.precision}
+        asked = {name: getattr(self.study, name) for name in ASKED}
         state = {"study": self.fingerprint, "backend": self.backend, "ladder": self.ladder}
-        return _sealed_json(asked | state | {"held": self.held})[0]
+        content = asked | state | {"held": self.held, "first_rung": self.first_rung}
+        usual = [name for name in ("min_replicas", "first_rung") if content[name] == FIRST_RUNG]
+        return _sealed_json({name: content[name] for name in content if name not in usual})[0]
 
 
 def _sealed_json(content: Mapping[str, Any]) -> tuple[bytes, int]:
@@ -188,7 +194,8 @@ def new_layout(root: Path, study: Study) -> tuple[Layout, bytes]:
     """And the content of its definition's file."""
     block, made_by = choose_block(study), result.provenance()
     text, checksum = _sealed_json({**definition.definition(study), "block": block, **made_by})
-    return Layout(Folder(root), study, block, made_by, checksum, ladder=study.precision), text
+    ladder: Any = {"ladder": study.precision, "first_rung": study.min_replicas}
+    return Layout(Folder(root), study, block, made_by, checksum, **ladder), text
 
 
 def has_sums(files: Folder) -> bool:
@@ -217,7 +224,8 @@ def open_layout(root: Path) -> Layout:
     if state.get("study") != given["crc32c"]:  # the attributes repeat what matters of it
         state = _state_from(attrs)
     study = definition.from_definition(given, state["replicas"])
-    study = dataclasses.replace(study, precision=state["precision"])
+    fewest = state.get("min_replicas", FIRST_RUNG)
+    study = dataclasses.replace(study, precision=state["precision"], min_replicas=fewest)
 
     made_by = {name: attrs.get(name, "unknown") for name in PROVENANCE}
     made_by |= {
@@ -227,12 +235,12 @@ def open_layout(root: Path) -> Layout:
     made_by |= {name: given[name] for name in PROVENANCE if name in given}
     if isinstance(stream := attrs.get("stream_version"), int):
         made_by["stream_version"] = max(stream, made_by["stream_version"])
-    known = state["backend"], state["ladder"], state["held"]
+    known = state["backend"], state["ladder"], state["held"], state.get("first_rung", FIRST_RUNG)
     return Layout(files, study, tuple(given["block"]), made_by, given["crc32c"], *known)
 
 
 def _state_from(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    replicas = attrs.get("replicas")
+    replicas, fewest = attrs.get("replicas"), attrs.get("min_replicas")
     try:
         precision = dict(json.loads(attrs["precision"]))
     except (KeyError, ValueError, TypeError):
@@ -240,6 +248,7 @@ def _state_from(attrs: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "replicas": int(replicas) if isinstance(replicas, int | float) and replicas >= 1 else 1,
         "precision": precision,
+        "min_replicas": int(fewest) if isinstance(fewest, int | float) else FIRST_RUNG,
         "backend": str(attrs.get("backend", "")),
         "ladder": None,
         "held": 0,

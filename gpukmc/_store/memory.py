@@ -7,8 +7,8 @@ import xarray as xr
 
 from .. import _checks
 from .._measures import statistics
-from .._study import precision, result
-from .._study.result import CONVERGED, DONE, SUMS
+from .._study import result, verdicts
+from .._study.result import DONE, SUMS
 from .._study.study import Study
 from . import chunks
 from .chunks import Index
@@ -25,8 +25,9 @@ def check_fits(study: Study) -> None:
     )
 
 
-def _read_sums(packed: dict[Index, bytes], shape: Index, index: Index) -> np.ndarray:
-    return chunks.unpack(packed[index], (1,) * len(index) + shape, "<i8")
+def _read_sums(packed: dict[Index, bytes | None], shape: Index, index: Index) -> np.ndarray:
+    shape, chunk = (1,) * len(index) + shape, packed[index]
+    return chunks.unpack(chunk, shape, "<i8") if chunk else np.zeros(shape, "<i8")
 
 
 class MemorySink:
@@ -36,7 +37,7 @@ class MemorySink:
 
     def __init__(self, study: Study) -> None:
         self.study = study
-        self.done, self.converged = np.zeros(study.points, np.int64), np.zeros(study.points, bool)
+        self.done, self.flags = np.zeros(study.points, np.int64), verdicts.blank_flags(study)
         self._packed: dict[int, bytes] = {}
         leading = study.points, study.samples
         self._values = statistics.blank(study.recipe.observables, leading, study.longest)
@@ -49,18 +50,17 @@ class MemorySink:
         for name, values in summary.values.items():
             self._values[name][rows] = values
         self.done[rows] = summary.done
-        self.converged[rows] = precision.converged(
-            summary.values, self.done[rows], self.study, rows
-        )
+        for name, flag in verdicts.flags(summary.values, self.done[rows], self.study, rows).items():
+            self.flags[name][rows] = flag
 
     def publish(self) -> None:
         """Nobody reads before the end."""
 
     def result(self, backend: str) -> xr.Dataset:
         study = self.study
-        packed = {index: self._packed[row] for row, index in enumerate(np.ndindex(*study.shape))}
+        packed = {index: self.read(row) for row, index in enumerate(np.ndindex(*study.shape))}
         read = functools.partial(_read_sums, packed, study.sums_shape)
-        flat = self._values | {DONE: self.done, CONVERGED: self.converged}
+        flat = self._values | self.flags | {DONE: self.done}
         data = {
             name: values.reshape(study.shape + values.shape[1:]) for name, values in flat.items()
         }

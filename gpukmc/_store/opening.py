@@ -10,15 +10,15 @@ from .._study import precision
 from .._study.seeds import draw_seed
 from .._study.study import Study
 from . import claim, disk
-from .layout import LOCK, OWNER, Damaged, Layout, new_layout
+from .layout import ASKED, LOCK, OWNER, Damaged, Layout, new_layout
 from .snapshot import Snapshot
 from .writer import NeedsWriting, StoreSink
 
 
 def asking(layout: Layout, study: Study) -> Layout:
     """The store, with the replicas and the precision that a call asks for."""
-    asked = dataclasses.replace(layout.study, replicas=study.replicas, precision=study.precision)
-    return dataclasses.replace(layout, study=asked)
+    asked = {name: getattr(study, name) for name in ASKED}
+    return dataclasses.replace(layout, study=dataclasses.replace(layout.study, **asked))
 
 
 def finished(root: Path, study: Study) -> Snapshot | None:
@@ -28,14 +28,13 @@ def finished(root: Path, study: Study) -> Snapshot | None:
     layout = asking(stored, study)
     try:
         snapshot = Snapshot(layout)
-        for block in layout.blocks:
-            short = snapshot.done[layout.rows(block)] < study.replicas
-            if short.any() and (short & ~snapshot.converged(block)).any():
-                return None
+        if any(snapshot.unsettled(block).any() for block in layout.blocks):
+            return None
         snapshot.inspect()
     except Damaged:
         return None
-    if stored.study.precision == study.precision and stored.study.replicas > study.replicas:
+    is_alike = all(getattr(stored.study, name) == getattr(study, name) for name in ASKED[1:])
+    if is_alike and stored.study.replicas > study.replicas:
         layout = stored
     try:
         StoreSink(layout, writable=False).recover()
@@ -75,7 +74,9 @@ def open_sink(root: Path, study: Study, backend: str) -> Iterator[StoreSink]:
     with _locked(root):
         if stored := claim.find(root, study):
             ladder = precision.tightest(stored.ladder, study.precision)
-            sink = StoreSink(dataclasses.replace(asking(stored, study), ladder=ladder))
+            rung = precision.shared_rung(stored.first_rung, study.min_replicas)
+            layout = dataclasses.replace(asking(stored, study), ladder=ladder, first_rung=rung)
+            sink = StoreSink(layout)
             sink.recover()
             sink.note(backend)
         else:

@@ -11,7 +11,8 @@ import xarray as xr
 from .. import _checks
 from .._errors import StoreError
 from .._study import result
-from .._study.result import CONVERGED, DONE, SUMS
+from .._study.result import DONE, SUMS
+from .._study.verdicts import CONVERGED, FLAGS
 from . import chunks
 from .chunks import Index
 from .files import Archive
@@ -22,7 +23,7 @@ from .snapshot import Snapshot
 def _read_block(snapshot: Snapshot, name: str, place: Index) -> np.ndarray:
     layout = snapshot.layout
     block = int(np.ravel_multi_index(place, layout.chunk_grid))
-    rows = snapshot.converged(block) if name == CONVERGED else snapshot.values(name, block)
+    rows = snapshot.flags(block)[name] if name in FLAGS else snapshot.values(name, block)
     whole = np.zeros((math.prod(layout.block), *rows.shape[1:]), rows.dtype)
     whole[: len(rows)] = rows
     return whole.reshape(layout.block + rows.shape[1:])
@@ -75,7 +76,7 @@ def dataset(snapshot: Snapshot) -> xr.Dataset:
 
 
 def load(store: str | os.PathLike[str]) -> xr.Dataset:
-    """Open a store, or a zip archive of one, lazily, as the Dataset that `simulate` returns.
+    """Open a store, or a zip archive of one, lazily, as the Dataset that its run returned.
 
     It works while a run is writing: `replicas_done` tells how far each point is, and points not
     yet begun are NaN. Call it again to see later work. Means whose files are damaged or out of
@@ -84,4 +85,5 @@ def load(store: str | os.PathLike[str]) -> xr.Dataset:
     Raises:
         StoreError: The path is no store, its sums are damaged, or it changes before it is read.
     """
-    return dataset(Snapshot(open_layout(_checks.path("store", store))))
+    layout = open_layout(_checks.path("store", store))
+    return result.shown(layout.study, dataset(Snapshot(layout)))

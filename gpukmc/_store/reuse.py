@@ -1,10 +1,10 @@
-"""Copying the points that other stores have already run."""
+"""Copying the points that other stores have already run, or carrying them on to later times."""
 
 import collections
 import logging
 import os
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,13 +14,18 @@ from .._measures.observables import channels_of
 from .._measures.tally import Channel
 from .._model.parameters import FIELDS
 from .._study import definition, precision
-from .._study.study import Study
+from .._study.states import Field, Pending
+from .._study.study import Part, Study
 from .._version import STREAM_VERSION
 from .layout import open_layout
+from .shelf import ENDED, Shelf
 from .sink import Sink, summarise, unsettled
 from .snapshot import POINTS_AT_ONCE_BYTES, Snapshot
+from .unfinished import Unfinished
 
 log = logging.getLogger("gpukmc")
+
+OTHER_TIMES = "its times differ"
 
 # These channels are 0 wherever their field is, so a source need not have kept them there.
 _IDLE_WITHOUT = {Channel.OCCUPIED: "desorption", Channel.CROSSED: "permeability"}
@@ -58,7 +63,7 @@ def _obstacles(source: Snapshot, study: Study) -> Iterator[str]:
 
 def _why_no_match(theirs: Study, ours: Study) -> str:
     if set(theirs.identities(0)) & set(ours.identities(0)):
-        return "its times differ"
+        return OTHER_TIMES
     apart = [n for n in FIELDS if not np.isin(ours.grid.fields[n], theirs.grid.fields[n]).any()]
     return "none of its models match" + f": no value of {' or '.join(apart)} is the same" * bool(
         apart
@@ -94,6 +99,8 @@ def matches(source: Snapshot, study: Study, done: np.ndarray) -> tuple[dict[int,
         return {}, "; ".join(obstacles)
     on_ladder = not study.precision or (
         precision.tightest(source.layout.ladder, study.precision) == study.precision
+        and precision.shared_rung(source.layout.first_rung, study.min_replicas)
+        == study.min_replicas
     )
     rows = {identity: row for row, identity in enumerate(source.layout.study.identities())}
     found: dict[int, int] = {}
@@ -103,8 +110,10 @@ def matches(source: Snapshot, study: Study, done: np.ndarray) -> tuple[dict[int,
             continue
         if source.done[other] > study.replicas:
             reasons["its points have more replicas than are asked for"] += 1
-        elif source.done[other] > precision.LADDER[0] and not on_ladder:
-            reasons["its points were not run to this precision or a looser one"] += 1
+        elif source.done[other] > study.min_replicas and not on_ladder:
+            reasons[
+                "its points were not run to this precision or a looser one, from so few replicas"
+            ] += 1
         elif source.done[other] <= done[row]:
             reasons["its points are no further on"] += 1
         else:
@@ -116,31 +125,111 @@ def matches(source: Snapshot, study: Study, done: np.ndarray) -> tuple[dict[int,
     return {}, _why_no_match(source.layout.study, study)
 
 
-def copy_points(sources: list[Snapshot], sink: Sink) -> None:
+class Earlier(NamedTuple):
+    """A point of a source whose times are the first of a study's."""
+
+    source: Snapshot
+    shelf: Shelf
+    row: int
+
+    @property
+    def done(self) -> int:
+        return int(self.source.done[self.row])
+
+    @property
+    def times(self) -> np.ndarray:
+        return np.asarray(self.source.layout.study.part([self.row]).times[0])
+
+    def carried_on(self, part: Part) -> Unfinished:
+        """For the point that `part` has. Replicas without a state begin again."""
+        states, theirs = (
+            self.shelf.ended(self.row, self.done),
+            self.source.layout.study.recipe.tally,
+        )
+        lost = np.setdiff1d(np.arange(self.done), states.column(Field.REPLICA))
+        head = part.recipe.tally.converted(
+            self.source.sums(self.row), theirs, int(part.models.N[0])
+        )
+        waiting = Pending(states, np.stack([lost, np.ones_like(lost)], axis=1))
+        return Unfinished(0, self.done, part.sums_shape(0), waiting, head)
+
+
+def earlier_points(
+    sources: list[Snapshot], study: Study, wanted: np.ndarray
+) -> tuple[dict[int, Earlier], list[str]]:
+    """For the rows that are wanted, the latest that can be carried on; and why others cannot."""
+    found: dict[int, Earlier] = {}
+    refused: dict[int, str] = {}
+    for source in sorted(sources, key=lambda source: source.layout.study.samples):
+        theirs, shelf = source.layout.study, Shelf(source.layout)
+        if theirs.samples >= study.samples or any(_obstacles(source, study)):
+            continue
+        rows = {identity: row for row, identity in enumerate(theirs.identities())}
+        for row, identity in enumerate(study.identities(theirs.samples)):
+            if not (wanted[row] and identity in rows and source.done[rows[identity]]):
+                continue
+            earlier = Earlier(source, shelf, rows[identity])
+            if not shelf.entries(earlier.row, ENDED):
+                refused[row] = "no states were kept of their replicas"
+            elif earlier.done > study.replicas:
+                refused[row] = "they have more replicas than are asked for"
+            elif earlier.done > study.next_stop(0):  # its sums cannot be taken apart
+                refused[row] = "the precision might stop them at fewer replicas; raise min_replicas"
+            else:
+                found[row] = earlier
+    counts = collections.Counter(reason for row, reason in refused.items() if row not in found)
+    return found, [
+        f"{count:,} have earlier times but run again from 0, since {reason}"
+        for reason, count in counts.items()
+    ]
+
+
+def _copy(source: Snapshot, pairs: list[tuple[int, int]], sink: Sink) -> list[int]:
+    """Return the rows that were copied. Raises StoreError if none could be read."""
+    sums, study, fault = {}, sink.study, None
+    for row, other in pairs:
+        try:
+            sums[row] = source.sums(other)
+        except StoreError as error:
+            fault = error
+    if fault and not sums:
+        raise fault
+    part, theirs = study.part(list(sums)), source.layout.study.recipe.tally
+    sizes = zip(sums.values(), part.models.N.tolist(), strict=True)
+    converted = [study.recipe.tally.converted(one, theirs, N) for one, N in sizes]
+    sink.save(np.array(list(sums)), summarise(part, converted))
+    return list(sums)
+
+
+def take_points(sources: list[Snapshot], sink: Sink, shelf: Shelf | None) -> dict[int, Earlier]:
+    """Copy the points that match, with their states. Return those to be carried on."""
+    if not sources:
+        return {}
     study, reasons = sink.study, []
     copied: set[int] = set()
     step = max(1, POINTS_AT_ONCE_BYTES // study.point_bytes)
     for source in sources:
         found, reason = matches(source, study, np.where(unsettled(sink), sink.done, study.replicas))
         reasons.append(reason and f"{source.layout.root}: {reason}")
-        pairs = list(found.items())
+        pairs, theirs = list(found.items()), Shelf(source.layout)
         for at in range(0, len(pairs), step):
-            sums = {}
-            for row, other in pairs[at : at + step]:
-                try:
-                    sums[row] = source.sums(other)
-                except StoreError as error:
-                    reasons[-1] = str(error)
-            if sums:
-                part, theirs = study.part(list(sums)), source.layout.study.recipe.tally
-                sizes = zip(sums.values(), part.models.N.tolist(), strict=True)
-                converted = [study.recipe.tally.converted(one, theirs, N) for one, N in sizes]
-                sink.save(np.array(list(sums)), summarise(part, converted))
-                copied.update(sums)
-    if sources:
-        sink.publish()
-        told = ". ".join(filter(None, reasons))
-        why = f" ({told})" if told and len(copied) < study.points else ""
-        log.warning(
-            "gpukmc: reused %s of %s points%s", f"{len(copied):,}", f"{study.points:,}", why
-        )
+            try:
+                copied.update(_copy(source, pairs[at : at + step], sink))
+            except StoreError as error:
+                reasons[-1] = str(error)
+        for row, other in pairs:
+            if shelf and theirs.entries(other, ENDED):
+                done = int(source.done[other])
+                shelf.keep_ended(row, 0, done, theirs.ended(other, done))
+    sink.publish()
+    carried, remarks = earlier_points(sources, study, unsettled(sink) & (sink.done == 0))
+    if carried or remarks:
+        reasons = [reason for reason in reasons if not reason.endswith(OTHER_TIMES)]
+    told, count = ". ".join(filter(None, remarks + reasons)), len(copied) + len(carried)
+    log.warning(
+        "gpukmc: reused %s of %s points%s%s",
+        *(f"{count:,}", f"{study.points:,}"),
+        f", and carries {len(carried):,} of those on to later times" * bool(carried),
+        f" ({told})" if told and count < study.points else "",
+    )
+    return carried

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .._study import verdicts
 from .._study.study import Part, Study
 from . import chunks
 
@@ -40,7 +41,7 @@ def unpack_sums(part: Part, row: int, packed: bytes) -> np.ndarray:
 class Sink(Protocol):
     study: Study
     done: np.ndarray  # by rows
-    converged: np.ndarray
+    flags: dict[str, np.ndarray]  # the verdicts, by rows
     is_durable: bool  # whether unfinished points are worth saving
 
     def read(self, row: int) -> bytes | None:
@@ -54,4 +55,4 @@ class Sink(Protocol):
 
 def unsettled(sink: Sink) -> np.ndarray:
     """Whether each point needs more replicas."""
-    return np.asarray((sink.done < sink.study.replicas) & ~sink.converged)
+    return np.asarray((sink.done < sink.study.replicas) & ~verdicts.stopped(sink.flags))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import StoreError
 from .._measures import labels, statistics
-from .._study import precision
+from .._study import verdicts
 from .._study.result import SUMS
 from . import chunks, shards
 from .layout import Damaged, Layout
@@ -111,12 +111,16 @@ class Snapshot:
             self._derived = dict([*kept, ((block, names), derived)])
         return derived[name]
 
-    def converged(self, block: int) -> np.ndarray:
-        study, done = self.layout.study, self.done[self.layout.rows(block)]
-        values = {
-            name: self.values(name, block) for name in labels.with_errors(study.precision or ())
-        }
-        return precision.converged(values, done, study, self.layout.rows(block))
+    def flags(self, block: int) -> dict[str, np.ndarray]:
+        study, rows = self.layout.study, np.array(self.layout.rows(block))
+        names = labels.with_errors(verdicts.watched(study))
+        values = {name: self.values(name, block) for name in names}
+        return verdicts.flags(values, self.done[rows], study, rows)
+
+    def unsettled(self, block: int) -> np.ndarray:
+        """Whether each of its points needs more replicas."""
+        short = self.done[self.layout.rows(block)] < self.layout.study.replicas
+        return np.asarray(short & ~verdicts.stopped(self.flags(block)) if short.any() else short)
 
     def inspect(self) -> tuple[int, list[str]]:
         """The bytes of the data, and the chunks that had to be derived again. Checks all sums."""

@@ -11,10 +11,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._study import precision
-from .._study.result import CONVERGED, DONE, SUMS
+from .._study import verdicts
+from .._study.result import DONE, SUMS
+from .._study.verdicts import CONVERGED
 from . import chunks, disk, shards, skeleton
-from .layout import DEFINITION, METADATA, SCRATCH, STATE, Damaged, Layout, stored_attributes
+from .layout import ASKED, DEFINITION, METADATA, SCRATCH, STATE, Damaged, Layout, stored_attributes
 from .sink import Summary
 from .snapshot import derive
 
@@ -40,8 +41,8 @@ class StoreSink:
 
     def __init__(self, layout: Layout, writable: bool = True) -> None:
         self.layout, self.study, self._writable = layout, layout.study, writable
-        points = self.study.points
-        self.done, self.converged = np.zeros(points, np.int64), np.zeros(points, bool)
+        self.done = np.zeros(self.study.points, np.int64)
+        self.flags = verdicts.blank_flags(self.study)
         self._open: dict[int, _Block] = {}
 
     def read(self, row: int) -> bytes | None:
@@ -52,7 +53,7 @@ class StoreSink:
 
     def save(self, rows: np.ndarray, summary: Summary) -> None:
         blocks, done = self.layout.block_of(rows), np.array(summary.done)
-        converged = precision.converged(summary.values, done, self.study, rows)
+        flags = verdicts.flags(summary.values, done, self.study, rows)
         for block in np.unique(blocks).tolist():
             held, mine = self._opened(block), np.flatnonzero(blocks == block)
             places = rows[mine] - self.layout.rows(block).start
@@ -62,10 +63,12 @@ class StoreSink:
             for place, at in zip(places.tolist(), mine.tolist(), strict=True):
                 held.packed[place] = summary.packed[at]
             held.done[places] = self.done[rows[mine]] = done[mine]
-            self.converged[rows[mine]] = converged[mine]
+            for name, flag in flags.items():
+                self.flags[name][rows[mine]] = flag[mine]
             held.changed.update(places.tolist())
             self._open[block] = held
-            if ((held.done >= self.study.replicas) | self.converged[self.layout.rows(block)]).all():
+            has_stopped = verdicts.stopped(self.flags, self.layout.rows(block))
+            if ((held.done >= self.study.replicas) | has_stopped).all():
                 self._close(block)
 
     def publish(self) -> None:
@@ -96,13 +99,13 @@ class StoreSink:
         """Check every file, and rebuild from the sums whatever lags or is damaged."""
         layout = self.layout
         self._write_skeleton()
-        if not self.study.precision and (layout.root / CONVERGED / METADATA).exists():
+        if CONVERGED not in self.flags and (layout.root / CONVERGED / METADATA).exists():
             self._require_writable()
             shutil.rmtree(layout.root / CONVERGED)
         for block in layout.blocks:
             self._recover_block(block)
         attrs, wanted = stored_attributes(layout.files), layout.attributes()
-        stale = any(attrs.get(key) != wanted.get(key) for key in ("seed", "replicas", "precision"))
+        stale = any(attrs.get(key) != wanted.get(key) for key in ("seed", *ASKED))
         if layout.is_sharded or layout.files.read(STATE):
             held = dataclasses.replace(layout, held=int(self.done.sum()))
             stale |= layout.files.read(STATE) != held.state_file()
@@ -127,7 +130,8 @@ class StoreSink:
         )
         if values is None or (self.study.precision and not layout.is_sharded):
             values = derive(layout, block, shard.packed)
-        self.converged[rows] = precision.converged(values, done, self.study, rows)
+        for name, flag in verdicts.flags(values, done, self.study, np.array(rows)).items():
+            self.flags[name][rows] = flag
         if is_whole:
             self._write_flags(block, done, only_if_changed=True)
         else:
@@ -195,7 +199,7 @@ class StoreSink:
 
     def _write_flags(self, block: int, done: np.ndarray, only_if_changed: bool = False) -> None:
         layout = self.layout
-        flags = {CONVERGED: self.converged[layout.rows(block)]} if self.study.precision else {}
+        flags = {name: flag[layout.rows(block)] for name, flag in self.flags.items()}
         for name, values in (flags | {DONE: done}).items():
             if not (only_if_changed and np.array_equal(layout.read_block(name, block), values)):  # type: ignore[arg-type]
                 self._write(layout.chunk_name(name, block), layout.pack_block(values))

@@ -1,6 +1,7 @@
 """A study as plain data, less its replicas and its precision; and how two studies differ."""
 
 import base64
+import dataclasses
 import reprlib
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -44,6 +45,7 @@ def definition(study: Study) -> dict[str, Any]:
         "fields": {name: _encoded(values) for name, values in study.grid.fields.items()},
         "times": _encoded(study.times),
         "own_times": study.own_times,
+        "steady": study.steady,
         "observables": study.recipe.observables,
         **options(study),
     }
@@ -59,7 +61,8 @@ def from_definition(given: Mapping[str, Any], replicas: int) -> Study:
     conditions = Conditions.checked(initial, given["F_schedule"], given["stop_at"])
     recipe = Recipe(conditions, given["sampling"] == "interval", tuple(given["observables"]))
     times, own_times = _decoded(given["times"]), given["own_times"]
-    return Study(Grid(axes, fields), times, own_times, recipe, replicas, given["seed"])
+    study = Study(Grid(axes, fields), times, own_times, recipe, replicas, given["seed"])
+    return dataclasses.replace(study, steady=given.get("steady", 0.0))
 
 
 def contrast(name: str, old: Any, new: Any) -> str:
@@ -90,6 +93,7 @@ def differences(stored: Study, asked: Study) -> list[str]:
         return {
             "the sweep's keys": list(study.grid.axes),
             **{name: values.tolist() for name, values in study.grid.axes.items()},
+            "steady": f"stretch {study.steady:g}" if study.steady else "no",
             "times": "a function" if study.own_times else study.times.tolist(),
             **options(study),
         }

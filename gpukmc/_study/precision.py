@@ -1,8 +1,9 @@
 """When a point has reached the precision that was asked for."""
 
+import functools
 import reprlib
 from collections.abc import Collection, Mapping
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -11,20 +12,11 @@ from .._measures.observables import OBSERVABLES
 
 Precision = dict[str, float]
 
-# The replica counts at which a point is judged: 1,024, 1,536, 2,048, 3,072 and so on. It starts
-# where errors can be trusted. It is coarse, since each look may catch an error that is low by
-# chance.
-LADDER = np.array([base << doublings for doublings in range(31) for base in (1024, 1536)])
-
-
-class Target(Protocol):
-    @property
-    def replicas(self) -> int: ...
-
-    @property
-    def precision(self) -> Precision | None: ...
-
-    def part(self, rows: Any) -> Any: ...
+# The replica counts at which a point may be judged: 32, 48, 64, 96 and so on. It is coarse, since
+# each look may catch an error that is low by chance.
+LADDER = np.array([base << doublings for doublings in range(36) for base in (32, 48)])
+FEWEST = int(LADDER[0])  # so that every batch has a replica
+FIRST_RUNG = 1024  # by default
 
 
 def checked_precision(given: Any, recorded: Collection[str]) -> Precision | None:
@@ -53,12 +45,18 @@ def checked_precision(given: Any, recorded: Collection[str]) -> Precision | None
     return checked
 
 
-def next_rung(done: int, ceiling: int) -> int:
-    return min(int(LADDER[np.searchsorted(LADDER, done, side="right")]), ceiling)
+@functools.cache
+def rungs(first: int) -> np.ndarray:
+    return np.append(first, LADDER[first < LADDER])
 
 
-def is_judged(done: Any, ceiling: int) -> Any:
-    return np.isin(done, LADDER) | (done >= ceiling)
+def next_rung(done: int, first: int, ceiling: int) -> int:
+    return min(int(rungs(first)[np.searchsorted(rungs(first), done, side="right")]), ceiling)
+
+
+def shared_rung(one: int, other: int) -> int:
+    """The first from which on two ladders are the same."""
+    return int(np.intersect1d(rungs(one), rungs(other))[0])
 
 
 def shortfall(values: Mapping[str, np.ndarray], precision: Precision, k: Any) -> np.ndarray:
@@ -79,15 +77,6 @@ def shortfall(values: Mapping[str, np.ndarray], precision: Precision, k: Any) ->
     with np.errstate(all="ignore"):
         ratios = list(map(ratio, precision))
     return np.asarray(np.where(np.isnan(ratios), np.inf, ratios).max(axis=0))
-
-
-def converged(
-    values: Mapping[str, np.ndarray], done: np.ndarray, target: Target, rows: Any
-) -> np.ndarray:
-    if not target.precision:
-        return np.zeros(len(done), bool)
-    enough = shortfall(values, target.precision, target.part(rows).models.k) <= 1
-    return np.asarray(is_judged(done, target.replicas) & enough)
 
 
 def tightest(one: Precision | None, other: Precision | None) -> Precision | None:

@@ -14,15 +14,13 @@ from .._measures.intervals import SAMPLINGS
 from .._measures.labels import QUANTITIES, Quantity
 from .._measures.observables import lattice_axes
 from .._version import FORMAT_VERSION, STREAM_VERSION, __version__
-from . import seeds
+from . import precision, seeds, verdicts
 from .netcdf import WidestInteger
 from .study import Study
 
 SUMS = "batch_sums"
 DONE = "replicas_done"
-CONVERGED = "converged"
 DONE_QUANTITY = Quantity("replicas in the means")
-CONVERGED_QUANTITY = Quantity("whether the point has reached the precision")
 
 
 class Array(NamedTuple):
@@ -55,8 +53,8 @@ def arrays(study: Study) -> dict[str, Array]:
     about["channels"] = study.recipe.tally.attribute
     found = derived_arrays(study)
     found[DONE] = Array((), (), "<i8", DONE_QUANTITY.attrs)
-    if study.precision:
-        found[CONVERGED] = Array((), (), "|b1", CONVERGED_QUANTITY.attrs)
+    for name in verdicts.flag_names(study):
+        found[name] = Array((), (), "|b1", verdicts.FLAGS[name].attrs)
     found[SUMS] = Array(("batch", time_dim(study), "channel"), study.sums_shape, "<i8", about)
     return found
 
@@ -91,17 +89,22 @@ def provenance() -> dict[str, Any]:
     }
 
 
+def _plain(count: int) -> float:
+    return count if count <= seeds.LARGEST_PLAIN else float(count)
+
+
 def attributes(study: Study, backend: str, made_by: Mapping[str, Any]) -> dict[str, Any]:
     """Parameters and provenance, in forms that netCDF holds. Swept parameters are coordinates."""
     assert study.seed is not None
+    fewest = _plain(study.min_replicas)
     return {
         **study.fixed_fields,
         **study.recipe.conditions.attributes(),
         "sampling": SAMPLINGS[study.recipe.interval],
-        "replicas": study.replicas
-        if study.replicas <= seeds.LARGEST_PLAIN
-        else float(study.replicas),
+        "replicas": _plain(study.replicas),
         **({"precision": json.dumps(study.precision)} if study.precision else {}),
+        **({"min_replicas": fewest} if fewest != precision.FIRST_RUNG else {}),
+        **({"stretch": study.steady} if study.steady else {}),
         "seed": seeds.as_attribute(study.seed),
         "backend": backend,
         **made_by,
@@ -117,3 +120,18 @@ def assemble(study: Study, data: Mapping[str, Any], attrs: Mapping[str, Any]) ->
     if data[DONE].max() > seeds.LARGEST_PLAIN:
         variables[DONE].encoding["dtype"] = WidestInteger()
     return labels.dataset(variables, coordinates(study), attrs)
+
+
+def shown(study: Study, result: xr.Dataset) -> xr.Dataset:
+    """As a user gets it. Of a steady study that is the last interval, and where it lay."""
+    if not study.steady:
+        return result
+    last = result.drop_vars(SUMS).isel(sample=-1)
+    ends = np.where(study.unsteady.reshape(*study.shape, 1), np.nan, study.times)
+    window = {
+        name: labels.coordinate(name, ends[..., sample], study.grid.axes)
+        for name, sample in zip(labels.WINDOW, (-2, -1), strict=True)
+    }
+    steady = last.drop_vars(["time", "sample", labels.BOUNDS]).assign_coords(window)
+    steady.encoding = result.encoding
+    return steady

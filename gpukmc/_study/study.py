@@ -12,17 +12,18 @@ from .. import _checks
 from .._measures import intervals, statistics
 from .._measures.observables import OBSERVABLES, available
 from .._measures.statistics import Recipe
-from .._model import initial as starts
 from .._model.conditions import Conditions
 from .._model.table import Models
+from . import steadiness
 from .grid import Grid, make_grid, times_at_points
-from .precision import Precision, checked_precision
+from .precision import FEWEST, FIRST_RUNG, Precision, checked_precision, next_rung
 from .seeds import checked_seed
 
 MAX_REPLICAS = 10**12
 MAX_POINT_BYTES = 2 * 10**9  # one point's sums are one chunk, and Blosc stops at 2^31
 MAX_SUM = 1e18
 ROUNDED_BITS = 36
+STEADY_PRECISION, STEADY_CEILING = {"adatoms": 0.01}, 10**7
 
 
 class Part(NamedTuple):
@@ -36,6 +37,18 @@ class Part(NamedTuple):
 
     def pick(self, rows: Any) -> "Part":
         return self._replace(models=self.models[rows], times=self.times[rows])
+
+    def sums_shape(self, point: int) -> tuple[int, int, int]:
+        """Without the padding."""
+        return self.recipe.tally.shape(int(self.models.N[point]), self.times.shape[1])
+
+    def identities(self, samples: int | None = None, rounded: bool = False) -> list[bytes]:
+        """For each point, its model and its first times. Rounding forgives their last digits."""
+        table = np.column_stack([*self.models.fields.values(), self.times[:, :samples]])
+        if rounded:
+            fractions, powers = np.frexp(table)
+            table = np.ldexp(np.round(fractions * 2.0**ROUNDED_BITS), powers)
+        return [row.tobytes() for row in table]
 
     def summarise(
         self, sums: Sequence[np.ndarray], names: Sequence[str] | None = None, last: bool = False
@@ -58,6 +71,8 @@ class Study:
     replicas: int
     seed: int | None  # None until it is drawn, or read from a store
     precision: Precision | None = None
+    min_replicas: int = FIRST_RUNG
+    steady: float = 0.0  # if the times are those of `steadiness`, the stretch that they were given
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -66,6 +81,17 @@ class Study:
     @functools.cached_property
     def points(self) -> int:
         return math.prod(self.shape)
+
+    @functools.cached_property
+    def unsteady(self) -> np.ndarray:
+        """The rows that are not run, as they can have no steady state."""
+        return self.flat(self.times[..., -1] == 0) & bool(self.steady)
+
+    def next_stop(self, done: int) -> int:
+        """Where a point with `done` replicas is next judged, or ends."""
+        return (
+            next_rung(done, self.min_replicas, self.replicas) if self.precision else self.replicas
+        )
 
     @property
     def samples(self) -> int:
@@ -110,13 +136,7 @@ class Study:
         return Part(models, times[rows], self.recipe, self.seed or 0, self.longest)
 
     def identities(self, samples: int | None = None, rounded: bool = False) -> list[bytes]:
-        """For each row, its model and its first times. Rounding forgives their last digits."""
-        part = self.part(np.arange(self.points))
-        table = np.column_stack([*part.models.fields.values(), part.times[:, :samples]])
-        if rounded:
-            fractions, powers = np.frexp(table)
-            table = np.ldexp(np.round(fractions * 2.0**ROUNDED_BITS), powers)
-        return [row.tobytes() for row in table]
+        return self.part(np.arange(self.points)).identities(samples, rounded)
 
 
 def make_study(
@@ -131,7 +151,10 @@ def make_study(
     observables: Any = None,
     F_schedule: Any = None,
     stop_at: Any = None,
+    min_replicas: Any = None,
+    steady: float = 0.0,
 ) -> Study:
+    """With `steady`, the stretch of its times, `times` is not used."""
     interval = _checks.one_of("sampling", sampling, intervals.SAMPLINGS) == "interval"
     conditions = Conditions.checked(initial, F_schedule, stop_at)
     replicas = _checks.whole("replicas", replicas, 1, MAX_REPLICAS)
@@ -139,14 +162,21 @@ def make_study(
     models = Models(grid.fields)
     conditions.schedule.check_rate(float(np.max(models.epsilon)))
     names = _checked_observables(observables, available(models, conditions.stop_at))
+    if steady:
+        names = _steady_observables(names, observables is not None)
+        points = map(grid.model, range(math.prod(grid.shape)))
+        table = np.array([steadiness.times(one, conditions.schedule, steady) for one in points])
+        table = table.reshape(*grid.shape, -1)
+    elif callable(times):
+        table = times_at_points(times, grid)
+    else:
+        table = _checks.sample_times(times, float(np.max(models.D)))
     study = Study(
         grid=grid,
-        times=(
-            times_at_points(times, grid)
-            if callable(times)
-            else _checks.sample_times(times, float(np.max(models.D)))
-        ),
-        own_times=callable(times),
+        times=table,
+        own_times=bool(steady) or callable(times),
+        min_replicas=_checked_first_rung(min_replicas, precision),
+        steady=steady,
         recipe=Recipe(conditions, interval, names),
         replicas=replicas,
         precision=checked_precision(precision, names),
@@ -154,6 +184,52 @@ def make_study(
     )
     _check_size(study)
     return study
+
+
+def make_steady_study(
+    model: Any,
+    replicas: Any = None,
+    precision: Any = None,
+    min_replicas: Any = None,
+    initial: Any = "steady",
+    stretch: Any = 1.0,
+    **options: Any,
+) -> Study:
+    """Of `gpukmc.steady`."""
+    if precision is None and replicas is None:
+        precision = STEADY_PRECISION
+    study = make_study(
+        model,
+        None,
+        STEADY_CEILING if replicas is None else replicas,
+        initial=initial,
+        sampling="interval",
+        precision=precision,
+        min_replicas=FEWEST if min_replicas is None and precision is not None else min_replicas,
+        steady=_checks.real("stretch", stretch, 1, 1e6),
+        **options,
+    )
+    if study.unsteady.all():
+        reason = steadiness.obstacle(study.grid.model(0), study.recipe.conditions.schedule, stretch)
+        raise ValueError(f"there is no steady state{' at any point' * bool(study.shape)}: {reason}")
+    return study
+
+
+def _checked_first_rung(given: Any, precision: Any) -> int:
+    if given is None:
+        return FIRST_RUNG
+    if precision is None:
+        raise ValueError(
+            "min_replicas is the fewest that a precision may stop at; give precision too, or drop it"
+        )
+    return _checks.whole("min_replicas", given, FEWEST, MAX_REPLICAS)
+
+
+def _steady_observables(names: tuple[str, ...], are_chosen: bool) -> tuple[str, ...]:
+    for name in (name for name in names if are_chosen and name in steadiness.WITHOUT_STEADY_VALUE):
+        raise ValueError(f"observables names {name}, which has no steady value; use simulate")
+    kept = {*names, *steadiness.WATCHED, "events"} - set(steadiness.WITHOUT_STEADY_VALUE)
+    return tuple(name for name in OBSERVABLES if name in kept)
 
 
 def _checked_observables(given: Any, possible: tuple[str, ...]) -> tuple[str, ...]:
@@ -174,7 +250,7 @@ def _check_size(study: Study) -> None:
         )
     N, k, adatoms = study.flat(study.models.N), study.flat(study.models.k), 0.0
     for row in {N.argmin(), N.argmax(), k.argmax()}:
-        start = starts.profile(study.recipe.conditions.initial, study.grid.model(int(row)))
+        start = study.recipe.conditions.start(study.grid.model(int(row)))
         adatoms = max(adatoms, float(start.fixed.sum() + start.mean.sum()))
     if adatoms * study.replicas > MAX_SUM:
         raise ValueError(

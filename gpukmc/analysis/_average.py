@@ -8,19 +8,19 @@ import xarray as xr
 from scipy import special
 
 from .._errors import AccuracyWarning, SteadyStateWarning
-from .._measures.labels import QUANTITIES, Quantity
+from .._measures.labels import QUANTITIES
 from .._measures.observables import OBSERVABLES
 from .._measures.rarity import Window
 from .._measures.statistics import Estimate, along
 from .._measures.tally import BATCHES
 from .._model.criteria import outruns_removal
 from .._study.result import DONE, DONE_QUANTITY
+from .._study.verdicts import DRIFTING, FLAGS
 from ._points import Series, Slab
 from ._window import Limit, limit_at, within
 
 FALSE_ALARM = 1e-4  # for each point
 RUN_AWAY_PILE = 10  # the mean pile on site 1, over what it is in equilibrium
-DRIFTING = Quantity("whether the window still drifts or runs away")
 
 # A trend is sought in the first of these groups that the result's sums hold any of.
 WATCHED = (
@@ -206,6 +206,6 @@ def time_average(result: xr.Dataset, start: Limit = None, stop: Limit = None) ->
     }
     variables |= {
         DONE: series.variable(done, DONE_QUANTITY),
-        "drifting": series.variable(drifting, DRIFTING),
+        DRIFTING: series.variable(drifting, FLAGS[DRIFTING]),
     }
     return series.labelled(variables, {"window": list(map(float, window))})

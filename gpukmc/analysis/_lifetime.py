@@ -10,7 +10,6 @@ from scipy import optimize, special
 
 from .._errors import AccuracyWarning
 from .._measures.labels import HAZARD, Quantity
-from .._model import initial as starts
 from .._study import reading
 from .._study.result import DONE
 from ._points import ADVICE, Series, Slab
@@ -83,7 +82,7 @@ def _misfits(
 def _require_all_at_start(slab: Slab, point: int, replicas: float) -> None:
     """Without a sample at time 0, replicas that ended at their start would pass for escapes."""
     conditions = slab.series.conditions
-    start = starts.profile(conditions.initial, slab.models.model(point))
+    start = conditions.start(slab.models.model(point))
     room, ratio = (conditions.stop_at or math.inf) - start.fixed.sum(), start.ratio
     chance = float(room <= 0)
     if ratio.any():  # Chernoff's bound

@@ -6,6 +6,7 @@ May import _study, _measures and _model. It knows no engine and no store.
 from .._model.criteria import BCF_LIMIT
 from ._bcf import bcf, bcf_steady_state
 from ._closed_forms import bcf_parameter, correction_scales, equilibrium, may_have_steady_state
+from ._relaxation import relaxation_time
 from ._states import state_count
 from ._steady import relaxation_rate, steady_state
 from ._transient import master_equation
@@ -20,6 +21,7 @@ __all__ = [
     "master_equation",
     "may_have_steady_state",
     "relaxation_rate",
+    "relaxation_time",
     "state_count",
     "steady_state",
 ]

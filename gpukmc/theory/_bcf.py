@@ -12,7 +12,6 @@ from scipy.sparse import linalg
 
 from .. import _checks
 from .._measures import intervals, labels
-from .._model import initial as starts
 from .._model.conditions import Conditions, Schedule, checked_schedule
 from .._model.initial import Initial
 from .._model.parameters import Model
@@ -81,7 +80,7 @@ def bcf(
     )
     interval = _checks.one_of("sampling", sampling, intervals.SAMPLINGS) == "interval"
     conditions.schedule.check_rate(model.epsilon)
-    start = starts.profile(conditions.initial, model)
+    start = conditions.start(model)
     excess = terrace.spread(start.fixed + start.mean)
     steps = _steps(terrace, excess, conditions.schedule, times[-1])
     reached, curve, rows = 0.0, lambda _: np.append(excess, 0), []

@@ -14,7 +14,6 @@ from .._measures import intervals, labels
 from .._measures.labels import HAZARD, HAZARD_QUANTITY
 from .._measures.observables import available
 from .._measures.tally import Channel
-from .._model import initial as starts
 from .._model.conditions import Conditions
 from .._model.initial import Initial
 from .._model.parameters import Model, checked_model
@@ -89,7 +88,7 @@ def master_equation(
     )
     schedule.check_rate(model.epsilon)
     start, space = (
-        starts.profile(conditions.initial, model),
+        conditions.start(model),
         _state_space(model, max_adatoms, stop_at),
     )
     what, columns = (

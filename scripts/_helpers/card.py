@@ -8,33 +8,33 @@ import contextlib
 import threading
 import types
 from collections.abc import Iterator, Sequence
-from typing import Any
 from unittest import mock
 
 import numpy as np
 
 from gpukmc._engines import backends
-from gpukmc._engines.contract import Job, gpu_capacity
+from gpukmc._engines.contract import GPU_ROUND_SECONDS, Engine, Job, Leg, Pause, gpu_capacity
 from gpukmc._engines.cuda import batching, roster
 from gpukmc._engines.cuda.engine import MAX_MEMORY
 from gpukmc._engines.cuda.source import BLOCK_THREADS, resident_blocks
 from gpukmc._measures.tally import BATCHES
 from gpukmc._running import hardware, tasks
 from gpukmc._running.costs import replica_costs
+from gpukmc._study.states import Pending, States
 from gpukmc._study.study import make_study
 
 from .maps import LOOPBACK
 from .workloads import Workload, near, replica_events
 
 # Like an A100.
-PROCESSORS, ROUND_SECONDS, LAUNCH_SECONDS = 108, 2e-6, 5e-5
+PROCESSORS, ROUND_SECONDS, LAUNCH_SECONDS = 108, GPU_ROUND_SECONDS, 5e-5
 LANES = PROCESSORS * 1024
 
 # For a Dask client whose workers are threads of this process.
 IN_PROCESS = {"processes": False, "protocol": "tcp", **LOOPBACK}
 
 
-class Card:
+class Card(Engine):
     name = "cuda"
     capacity = gpu_capacity(LANES, MAX_MEMORY)
 
@@ -64,18 +64,20 @@ class Card:
         ):
             yield
 
-    def run(self, jobs: Sequence[Job], cancel: Any) -> list[np.ndarray]:
+    def run_legs(self, jobs: Sequence[Job], pause: Pause) -> list[Leg]:
+        """It has no states, so it never pauses."""
         with self._lock:
             began, self.tasks = self.seconds, self.tasks + 1
             for group in batching.groups(
                 jobs, lambda v: PROCESSORS * resident_blocks(v), MAX_MEMORY
             ):
-                roster.drive(group, self._launcher(group), cancel)
+                sizes = np.array([job.stop - job.start for job in group.jobs])
+                owners = np.full(group.slots, roster.IDLE)
+                roster.drive(group, self._launcher(group, sizes), lambda: False, owners, sizes)
             self._own.seconds = getattr(self._own, "seconds", 0.0) + self.seconds - began
-        return [_empty_sums(job) for job in jobs]
+        return [Leg(_empty_sums(job), Pending(), States()) for job in jobs]
 
-    def _launcher(self, group: batching.Group) -> roster.Launch:
-        sizes = np.array([job.stop - job.start for job in group.jobs])
+    def _launcher(self, group: batching.Group, sizes: np.ndarray) -> roster.Launch:
         costs = np.array([job.cost for job in group.jobs])
         progress = np.zeros(group.slots + len(sizes), np.int64)
         retired, taken = progress[: group.slots], progress[group.slots :]
@@ -113,5 +115,5 @@ def _empty_sums(job: Job) -> np.ndarray:
     in_batch = np.diff(
         (np.array([[job.start], [job.stop]]) - np.arange(BATCHES) - 1) // BATCHES, axis=0
     )
-    sums[..., 0] = in_batch.T
+    sums[:, :1, 0] = in_batch.T
     return sums

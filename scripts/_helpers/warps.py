@@ -63,11 +63,12 @@ def part_sizes(variant: Variant, architecture: int = 80) -> list[float]:
             copies[owners[chain[inside[0]]]][chain[inside[0] + 1 :]] += 1
 
     # The round is spelt out several times, and the line table does not always tell those apart.
-    rounds = {i for i, line in enumerate(text.splitlines(), 1) if "replica.play(" in line}
+    (call,) = (i for i, line in enumerate(text.splitlines(), 1) if "replica.play(" in line)
+    rounds = int(re.findall(r"ROUNDS_PER_VOTE = (\d+)", text)[0])
 
     def count(callers: Collection[tuple[int, ...]]) -> int:
-        in_round = {chain[:-1] for chain in callers if rounds & set(chain[-1:])}
-        return len(in_round) * len(rounds) or len(callers) or 1
+        in_round = {chain[: chain.index(call)] for chain in callers if call in chain}
+        return len(in_round) * rounds or len(callers) or 1
 
     return [counts.total() / count(counts) for counts in copies]
 

@@ -86,7 +86,7 @@ machine.flags, t.roster.FIRST_BUDGET, t.roster.MAX_BUDGET = t.compiler.SANITIZER
 sys.modules["cupy"] = t.fake_cupy.make_cupy(machine)
 t.assert_equals_cpu(t.mixed_jobs(), checked=False)
 print("clean so far", file=sys.stderr, flush=True)
-machine.edit_source = lambda code: code.replace("column >= batches * channels", "false")
+machine.edit_source = lambda code: code.replace("at >= copy_size", "at >= 2 * copy_size")
 sys.modules["cupy"] = t.fake_cupy.make_cupy(machine)
 t.assert_equals_cpu(t.mixed_jobs()[-1:], checked=False)
 """
@@ -191,7 +191,7 @@ def test_a_cancelled_run_stops_between_launches(emulate):
     endless = make_job(MODEL, 1e15)
     with pytest.raises(Cancelled):
         backends.gpu_engines("cuda", None)[0].run_unchecked([endless], cancel)
-    assert len(machine.launches) == 1
+    assert [name for name, *_ in machine.launches].count("advance") == 1
 
 
 def test_devices_are_chosen_and_all_can_share_a_run(emulate, monkeypatch):

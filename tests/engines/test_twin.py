@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import itertools
 import types
 
 import numpy as np
@@ -14,7 +15,7 @@ from support import make_job, run_job
 from gpukmc import Fixed, Geometric, Model
 from gpukmc._engines import probes
 from gpukmc._engines.cpu import engine as cpu
-from gpukmc._engines.cpu import short_lists
+from gpukmc._engines.cpu import lists, short_lists
 from gpukmc._measures.observables import available
 from gpukmc._model.conditions import Conditions
 
@@ -112,15 +113,15 @@ def test_engine_equals_twin_on_long_cases(engine, name, sampling):
 @pytest.mark.parametrize("sampling", ["instant", "interval"])
 @pytest.mark.slow
 def test_the_cpu_changes_its_kind_of_list_both_ways_and_keeps_every_bit(monkeypatch, sampling):
-    kinds, real = [], cpu._hand_over
-    monkeypatch.setattr(cpu, "_hand_over", lambda old, kind: kinds.append(kind) or real(old, kind))
+    kinds, real = [], cpu.Crew.seat
+    monkeypatch.setattr(cpu.Crew, "seat", lambda *given: kinds.append(given[1]) or real(*given))
     monkeypatch.setattr(cpu, "ROUNDS_PER_SLICE", 5)
     crowding = case(
         Model(80, 0.01, 30, desorption=0.5), [1, 4, 30], replicas=70, F_schedule=[(3, 0)]
     )
     crowding["sampling"] = sampling
     np.testing.assert_array_equal(run_job(cpu.CpuEngine(), make_job(**crowding)), by_twin(crowding))
-    assert short_lists in kinds and len(set(kinds)) == 2
+    assert {(short_lists, lists), (lists, short_lists)} <= set(itertools.pairwise(kinds))
 
 
 @functools.cache

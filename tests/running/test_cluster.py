@@ -91,9 +91,9 @@ def test_tasks_are_sized_for_each_worker_of_a_mixed_cluster(monkeypatch):
         def __init__(self, name, capacity):
             self.name, self.capacity = name, capacity
 
-        def run(self, jobs, cancel):
+        def run_legs(self, jobs, pause):
             sizes[self.name].append(sum(job.stop - job.start for job in jobs))
-            return super().run(jobs, cancel)
+            return super().run_legs(jobs, pause)
 
     engines = [Reporting("cpu", CpuEngine.capacity), Reporting("card", gpu_capacity(20_000, 10**9))]
     monkeypatch.setattr(cluster, "_engine", lambda *_: engines[distributed.get_worker().name])

@@ -7,7 +7,7 @@ kernel for each combination, without the code that it does not need.
 import numpy as np
 
 from ..._measures.intervals import TICK_BITS
-from ..._measures.tally import BATCHES, HELD
+from ..._measures.tally import BATCHES
 from ..._model.events import NOTHING
 from ..._study.streams import PROBE_STREAM
 from ..contract import Extras, Intervals, Point
@@ -35,14 +35,13 @@ from .lanes import (
     TOTAL_EVENTS,
     TOTAL_SHIFT,
 )
-from .recording import integrate
 from .simd import WIDTH, bit_count, first_lane, get, inline, lowest_bit, put, splat, truncate
 from .visits import enter_piece, flush, row_of, visit
-from .work import BATCH, LIVE, STARTED, UPCOMING, Terrace, Work, clear, fill, fire, trim
+from .work import FREE, LIVE, OWING, RUN, SETTLING, Terrace, Work, clear, fill, fire, trim
 
 TRIM_EVERY = 32  # rounds
-WORTH_PACKING = 2048  # rounds
-FINISHED, RUNNING, OUTGROWN, THINNED = range(4)
+WORTH_PACKING = 4096  # rounds
+FINISHED, RUNNING, OUTGROWN, THINNED, ENDED = range(5)
 
 
 @inline
@@ -81,17 +80,16 @@ def start_next(
     lanes, queue = terrace.lanes, work.queue
     clear(terrace, lane)
     put(lanes, EVENT + lane, NOTHING)
-    if get(queue, STARTED) == work.stop - work.start:
+    run = get(queue, RUN)
+    if run == len(work.runs):
         put(queue, LIVE, get(queue, LIVE) & ~(1 << lane))
         return
 
-    # Batch by batch, so that the sums in use stay in cache.
-    if get(queue, UPCOMING) >= work.stop:
-        put(queue, BATCH, get(queue, BATCH) + 1)
-        put(queue, UPCOMING, work.start + get(queue, BATCH))
-    replica = get(queue, UPCOMING)
-    put(queue, UPCOMING, replica + BATCHES)
-    put(queue, STARTED, get(queue, STARTED) + 1)
+    replica, left = get(work.runs, 2 * run), get(work.runs, 2 * run + 1) - 1
+    put(work.runs, 2 * run, replica + BATCHES)
+    put(work.runs, 2 * run + 1, left)
+    put(queue, RUN, run + (left == 0))
+    put(queue, LIVE, get(queue, LIVE) | 1 << lane)
 
     put(work.totals, REPLICA + lane, replica)
     for total in (NEXT_SAMPLE, TOTAL_SHIFT, TOTAL_EVENTS):
@@ -133,32 +131,44 @@ def advance(
     extras: Extras | None,
     budget: int,
 ) -> int:
-    """Work for about `budget` rounds. THINNED: the live lanes would fit fewer vectors."""
+    """Work for about `budget` rounds, and stop where states are taken: before the events fire.
+
+    THINNED: the live lanes would fit fewer vectors. ENDED: the FREE lanes hold ended replicas.
+    """
     lanes, queue = terrace.lanes, work.queue
     width, rounds, status = LANES, 0, RUNNING
-    ended = 0 if get(queue, STARTED) else get(queue, LIVE)
-    while rounds < budget and width:
-        due = 0 if ended else schedule(lanes, width, point.rates, point.cells, intervals, extras)
-        due &= get(queue, LIVE)
+    due, free = get(queue, OWING), get(queue, FREE)
+    while True:
+        ended = 0
         while due:
             lane = lowest_bit(due)
             due &= due - 1
             ended |= visit(terrace, lane, point, work, intervals, extras) << lane
             budget -= get(lanes, OCCUPIED + lane) >> 3
-        while ended:
-            start_next(terrace, lowest_bit(ended), point, work, intervals, extras)
-            ended &= ended - 1
+        free |= ended
+        if ended and work.keeps:
+            status = ENDED
+            break
+        while free:
+            start_next(terrace, lowest_bit(free), point, work, intervals, extras)
+            free &= free - 1
             budget -= (len(point.start_counts) + len(point.due)) >> 4
         while width and not get(queue, LIVE) >> (width - WIDTH):
             width -= WIDTH
+        if not width or (rounds and rounds >= budget):
+            break
         fire(terrace, width, intervals, extras)
         if rounds % TRIM_EVERY == 0:
+            if get(queue, SETTLING):
+                break
             if trim(terrace):
                 status, budget = OUTGROWN, 0
             elif rounds >= WORTH_PACKING and bit_count(get(queue, LIVE)) <= width - WIDTH:
                 status, budget = THINNED, 0
         rounds += 1
+        due = schedule(lanes, width, point.rates, point.cells, intervals, extras)
+        due &= get(queue, LIVE)
+    put(queue, OWING, 0)
+    put(queue, FREE, free)
     bank_counters(lanes, point, work, intervals)
-    if not width:
-        integrate(work.differences, len(point.due), get(point.channels, HELD))
     return status if width else FINISHED

@@ -13,7 +13,6 @@ from .simd import WIDTH
 
 # Several vectors, so that the core has independent work while one waits for a result.
 LANES = 4 * WIDTH
-ALL_LANES = -1 if LANES == 64 else (1 << LANES) - 1  # a bit for each, in an int64
 
 _rows = itertools.count(0, LANES)
 
@@ -92,6 +91,7 @@ def aligned(words: int) -> np.ndarray:
 def new_lanes() -> np.ndarray:
     lanes = aligned(_WORDS)
     lanes[:] = 0
+    lanes[RANDOM : RANDOM + LANES] = 1  # a lane that idles on zeros would pile up adatoms
     return lanes
 
 

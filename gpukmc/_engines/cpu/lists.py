@@ -184,14 +184,15 @@ def new_terrace(lanes: np.ndarray, cells: int) -> Lists:
     return Lists(lanes, cells, counts, np.zeros(LANES * stride, np.int32))
 
 
-def contents(terrace: Lists, lane: int) -> tuple[np.ndarray, np.ndarray]:
-    """A lane's cells and their counts, in the order of its list."""
+def contents(terrace: Lists, lane: np.ndarray, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells and the counts at these places of these lanes' lists."""
     base = terrace.lanes[BASE + lane]
-    addresses = terrace.occupied[base : base + terrace.lanes[OCCUPIED + lane]]
+    addresses = terrace.occupied[base + rank]
     return addresses - base, terrace.counts[addresses]
 
 
-def adopt(terrace: Lists, lane: int, cells: np.ndarray, counts: np.ndarray) -> None:
-    """Give a lane of a new terrace the `contents` of an old one."""
+def adopt(terrace: Lists, lane: np.ndarray, rank: np.ndarray, entries: np.ndarray) -> None:
+    """Give a new terrace such `contents`."""
     base = terrace.lanes[BASE + lane]
-    terrace.occupied[base : base + len(cells)], terrace.counts[base + cells] = base + cells, counts
+    addresses = base + entries[:, 0]
+    terrace.occupied[base + rank], terrace.counts[addresses] = addresses, entries[:, 1]

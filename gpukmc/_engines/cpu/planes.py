@@ -186,6 +186,7 @@ def trim(terrace: Planes) -> bool:
 def clear(terrace: Planes, lane: int) -> None:
     for row in range(2 * get(terrace.lanes, DEPTH + (lane & -WIDTH))):
         put(terrace.lanes, PLANES + row * LANES + lane, 0)
+    put(terrace.lanes, OCCUPIED + lane, 0)
 
 
 @inline
@@ -196,6 +197,7 @@ def fill(terrace: Planes, lane: int, cell: int, count: int) -> None:
         at = PLANES + PLANE * plane + HIGH * (cell >> 5) + lane
         put(lanes, at, get(lanes, at) | (count >> plane & 1) << (cell & 31))
         plane += 1
+    put(lanes, OCCUPIED + lane, get(lanes, OCCUPIED + lane) + 1)
     put(lanes, DEPTH + (lane & -WIDTH), max(plane, get(lanes, DEPTH + (lane & -WIDTH))))
 
 
@@ -222,3 +224,27 @@ def unpack(terrace: Planes, lane: int, cells: np.ndarray, counts: np.ndarray) ->
 def new_terrace(lanes: np.ndarray, cells: int) -> Planes:
     lanes[DEPTH : DEPTH + LANES] = 2
     return Planes(lanes, cells)
+
+
+def _words(terrace: Planes) -> np.ndarray:
+    """Over (plane, half, lane)."""
+    return terrace.lanes[PLANES:].view(np.uint32).reshape(-1, 2, LANES)
+
+
+def contents(terrace: Planes, lane: np.ndarray, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells and the counts at these places among these lanes' occupied cells."""
+    depth, cell = terrace.lanes[DEPTH : DEPTH + LANES].max(), np.arange(terrace.cells)[:, None]
+    bits = _words(terrace)[:depth, cell[:, 0] >> 5][..., lane] >> (cell & 31) & 1
+    counts = (bits << np.arange(depth)[:, None, None]).sum(axis=0)
+    cells = ((counts > 0).cumsum(axis=0) <= rank).sum(axis=0)
+    return cells, counts[cells, np.arange(len(lane))]
+
+
+def adopt(terrace: Planes, lane: np.ndarray, rank: np.ndarray, entries: np.ndarray) -> None:
+    """Give a new terrace such `contents`."""
+    cells, counts = entries.T
+    depth = max(2, int(counts.max(initial=0)).bit_length())
+    terrace.lanes[DEPTH : DEPTH + LANES] = depth
+    for plane, words in enumerate(_words(terrace)[:depth]):
+        bits = (counts >> plane & 1) << (cells & 31)
+        np.bitwise_or.at(words, (cells >> 5, lane), bits.astype(np.uint32))

@@ -1,7 +1,7 @@
 """Adding one replica's state to the sums.
 
 A state often holds through many sample times. It is added at the first and subtracted after the
-last, and `integrate` turns these differences into sums at the end. There is a row of channels
+last, and `tally.integrate` turns these differences into sums. There is a row of channels
 for each batch and time, and a spare one that takes what is subtracted after the last time. What
 belongs to an interval is only added.
 """
@@ -94,12 +94,3 @@ def record_terrace(
         if keeps_ends and count > timed and (site == 1 or site == N - 1):
             end = get(at, Channel.ON_FIRST) if site == 1 else get(at, Channel.ON_LAST)
             add_if_kept(row, until, end, weight * (count - timed))
-
-
-@inline
-def integrate(differences: np.ndarray, samples: int, held: int) -> None:
-    rows, channels = differences.shape
-    for row in range(rows - 1):
-        if row % samples:
-            for at in range(row * channels, row * channels + held):
-                put(differences, at, get(differences, at) + get(differences, at - channels))

@@ -17,7 +17,7 @@ from ..._model.events import (
     LAST_OCCUPIED,
     TO_RIGHT,
 )
-from ..contract import Extras, Intervals
+from ..contract import Extras, Intervals, Point
 from .gillespie import resolve
 from .lanes import (
     DEPTH,
@@ -59,6 +59,7 @@ NO_ENTRY = -2
 # Beyond these `lists` takes over: where it is faster, and long before a count could overflow.
 LONGEST = 18 if WIDTH == 16 else 8
 LARGEST = 1 << COUNT_BITS - 1
+LARGEST_DRAW = 22  # of an exponential
 
 SPARSE_CELLS = 40  # for each row; on a fuller terrace most rounds have a lane that is not free
 
@@ -239,15 +240,21 @@ def new_terrace(lanes: np.ndarray, cells: int) -> ShortLists:
     return ShortLists(lanes, cells, rows)
 
 
-def contents(terrace: ShortLists, lane: int) -> tuple[np.ndarray, np.ndarray]:
-    """A lane's cells and their counts, in the order of its list."""
-    entries = terrace.rows[lane::LANES][: terrace.lanes[OCCUPIED + lane]]
+def contents(
+    terrace: ShortLists, lane: np.ndarray, rank: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cells and the counts at these places of these lanes' lists."""
+    entries = terrace.rows[rank * LANES + lane]
     return ((entries >> COUNT_BITS) + terrace.lanes[FIRST + lane]) % terrace.cells, entries & COUNT
 
 
-def adopt(terrace: ShortLists, lane: int, cells: np.ndarray, counts: np.ndarray) -> None:
-    """Give a lane of a new terrace the `contents` of an old one."""
-    entries = (cells - terrace.lanes[FIRST + lane]) % terrace.cells << COUNT_BITS | counts
-    terrace.rows[lane::LANES][: len(entries)] = entries
-    ends = (entries.min(), entries.max()) if len(entries) else (EMPTY, EMPTY)
-    terrace.lanes[LOWEST + lane], terrace.lanes[HIGHEST + lane] = ends
+def adopt(terrace: ShortLists, lane: np.ndarray, rank: np.ndarray, entries: np.ndarray) -> None:
+    """Give a new terrace such `contents`."""
+    sites = (entries[:, 0] - terrace.lanes[FIRST + lane]) % terrace.cells
+    terrace.rows[rank * LANES + lane] = sites << COUNT_BITS | entries[:, 1]
+
+
+def can_hold(point: Point, largest: int) -> bool:
+    """Whether such a count, and any that a replica starts with, is far from overflowing."""
+    drawn = 1 + LARGEST_DRAW * point.start_scales.max(initial=0)
+    return bool(largest < LARGEST // 2 and point.start_counts.max(initial=0) + drawn < LARGEST)

@@ -11,13 +11,16 @@ from .simd import OPTIONS
 Terrace = planes.Planes | short_lists.ShortLists | lists.Lists
 MODULES = {planes.Planes: planes, short_lists.ShortLists: short_lists, lists.Lists: lists}
 
-LIVE, STARTED, BATCH, UPCOMING = range(4)  # entries of Work.queue
+# Entries of Work.queue. The first three have a bit for each lane: it has a replica; that replica
+# owes a visit; the lane is to take the next one. Then the run that comes next, and whether the
+# kernel is only to let the terrace report on states that it was just given.
+LIVE, OWING, FREE, RUN, SETTLING = range(5)
 
 
 class Work(NamedTuple):
-    start: int
-    stop: int
-    queue: np.ndarray  # a bit for each live lane; replicas started; the batch and replica next up
+    runs: np.ndarray  # as in `Pending`; used up as replicas begin
+    keeps: bool  # whether to return when a replica ends, while its state is there
+    queue: np.ndarray
     clocks: np.ndarray  # the lanes, seen as float32
     totals: np.ndarray
     differences: np.ndarray

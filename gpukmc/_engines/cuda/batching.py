@@ -33,6 +33,11 @@ class Group(NamedTuple):
         return self.jobs[0].point.variant
 
     @property
+    def keeps(self) -> bool:
+        """Then a thread runs one replica, and holds its state to the end."""
+        return self.jobs[0].keeps
+
+    @property
     def cells(self) -> int:
         return max(job.point.cells for job in self.jobs)
 
@@ -55,6 +60,16 @@ def _least_bytes(jobs: Sequence[Job]) -> int:
     return sum(map(_sums_bytes, jobs)) + _block_bytes(jobs)
 
 
+def blocks_for(replicas: int) -> int:
+    return -(-replicas // BLOCK_THREADS)
+
+
+def _useful_blocks(job: Job) -> int:
+    if job.pending is None:
+        return blocks_for(job.stop - job.start)
+    return blocks_for(len(job.pending.states)) + blocks_for(job.pending.unstarted)
+
+
 def _make_group(members: list[int], jobs: list[Job], resident_blocks: int, memory: int) -> Group:
     spare, sums = memory - _least_bytes(jobs), sum(map(_sums_bytes, jobs))
     if spare < 0:
@@ -64,7 +79,7 @@ def _make_group(members: list[int], jobs: list[Job], resident_blocks: int, memor
         )
     copies = max(1, min(MAX_COPIES, COPIES_BYTES // sums, 1 + spare // (4 * sums)))
     affordable = (spare - (copies - 1) * sums) // _block_bytes(jobs)
-    useful = sum(-(-(job.stop - job.start) // BLOCK_THREADS) for job in jobs)
+    useful = sum(map(_useful_blocks, jobs))
     return Group(members, jobs, min(1 + affordable, resident_blocks, useful), copies)
 
 
@@ -72,8 +87,9 @@ def groups(
     jobs: Sequence[Job], resident_blocks: Callable[[Variant], int], memory: int
 ) -> Iterator[Group]:
     """Each group needs at most `memory` bytes, its small inputs apart."""
-    for variant in dict.fromkeys(job.point.variant for job in jobs):
-        waiting = [i for i, job in enumerate(jobs) if job.point.variant == variant]
+    kinds = [(job.point.variant, job.keeps) for job in jobs]
+    for variant, keeps in dict.fromkeys(kinds):
+        waiting = [i for i, kind in enumerate(kinds) if kind == (variant, keeps)]
         while waiting:
             count = len(waiting)
             while count > 1 and _least_bytes([jobs[i] for i in waiting[:count]]) > memory // 2:
@@ -86,14 +102,24 @@ def _offsets(sizes: Sequence[int]) -> np.ndarray:
     return np.cumsum([0, *sizes[:-1]])
 
 
-def kernel_inputs(group: Group) -> list[np.ndarray]:
-    """The read-only arrays of `advance`, in its order."""
+def kernel_inputs(group: Group, listed: Sequence[np.ndarray | None]) -> list[np.ndarray]:
+    """The read-only arrays of the kernels, in their order.
+
+    `listed` holds the numbers of the replicas that each job is to begin; None for its whole range.
+    """
     points = [job.point for job in group.jobs]
     start_cells = [len(point.start_counts) for point in points]
     samples = [len(point.due) for point in points]
     table = np.zeros((len(points), JOB_FIELDS), np.int64)
     table[:, JobField.START] = [job.start for job in group.jobs]
     table[:, JobField.STOP] = [job.stop for job in group.jobs]
+    numbers = [np.zeros(1, np.int64)]
+    for row, chosen in zip(table, listed, strict=True):
+        if chosen is not None:
+            first = sum(map(len, numbers))
+            row[[JobField.START, JobField.STOP, JobField.IS_LISTED]] = first, first + len(chosen), 1
+            numbers.append(chosen)
+    table[:, JobField.KEEPS] = group.keeps
     table[:, JobField.CELLS] = [point.cells for point in points]
     table[:, JobField.SAMPLES] = samples
     table[:, JobField.SAMPLE_OFFSET] = _offsets(samples)
@@ -131,4 +157,5 @@ def kernel_inputs(group: Group) -> list[np.ndarray]:
         joined([interval.probes for interval in intervals], np.int64),
         joined([interval.tick_rates for interval in intervals], np.float32),
         joined([extra.pieces for extra in extras], np.float32),
+        np.concatenate(numbers),
     ]

@@ -2,7 +2,6 @@
 
 import functools
 import threading
-import time
 import traceback
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
@@ -11,11 +10,21 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..._errors import BackendError
-from ..._measures.tally import HELD
 from .. import probes
-from ..contract import Capacity, Job, Variant, gpu_capacity
-from . import batching, roster
-from .source import BLOCK_THREADS, OPTIONS, THREAD_BYTES, source
+from ..contract import (
+    Capacity,
+    Engine,
+    Job,
+    Leg,
+    Pause,
+    Variant,
+    gpu_capacity,
+    untouched,
+    whole_sums,
+)
+from . import batching
+from .leg import GroupLeg
+from .source import BLOCK_THREADS, OPTIONS, source
 
 MAX_MEMORY = 4_000_000_000  # the kernel indexes its sums with 32 bits
 REGISTER_UNIT = 8  # registers are allotted in multiples of this
@@ -40,7 +49,7 @@ def _forget_arrays(error: BaseException | None) -> None:
         error = error.__context__
 
 
-class CudaEngine:
+class CudaEngine(Engine):
     name = "cuda"
 
     def __init__(self, cupy: Any, number: int) -> None:
@@ -90,16 +99,19 @@ class CudaEngine:
             f"driver {runtime.driverGetVersion()}"
         )
 
-    def run(self, jobs: Sequence[Job], cancel: threading.Event) -> list[np.ndarray]:
+    def run_legs(self, jobs: Sequence[Job], pause: Pause) -> list[Leg]:
         for variant in {job.point.variant for job in jobs} - self._checked:
-            self._compare_with_cpu(variant, cancel)
-        return self.run_unchecked(jobs, cancel)
+            self._compare_with_cpu(variant)
+        return self.legs_unchecked(jobs, pause)
 
     def run_unchecked(self, jobs: Sequence[Job], cancel: threading.Event) -> list[np.ndarray]:
+        return whole_sums(jobs, self.legs_unchecked(jobs, cancel.is_set))
+
+    def legs_unchecked(self, jobs: Sequence[Job], pause: Pause) -> list[Leg]:
         cuda = self._cupy.cuda
         try:
             with self._lock:
-                return self._on_device(lambda: self._run_groups(jobs, cancel))
+                return self._on_device(lambda: self._run_groups(jobs, pause))
         except cuda.memory.OutOfMemoryError as error:
             raise BackendError(
                 f"GPU {self.number} is out of memory ({error}). Stop other programs that use it, "
@@ -111,12 +123,17 @@ class CudaEngine:
                 "cuda`; a run with a store resumes, on either back end"
             ) from error
 
-    def _run_groups(self, jobs: Sequence[Job], cancel: threading.Event) -> list[np.ndarray]:
-        results: dict[int, np.ndarray] = {}
+    def _run_groups(self, jobs: Sequence[Job], pause: Pause) -> list[Leg]:
+        results: dict[int, Leg] = {}
         try:
             with self._cupy.cuda.using_allocator(self._pool.malloc):
                 for group in batching.groups(jobs, self._resident_blocks, self._memory):
-                    results.update(zip(group.members, self._run_group(group, cancel), strict=True))
+                    kernel = functools.partial(self._kernel, variant=group.variant)
+                    if results and pause():
+                        legs = list(map(untouched, group.jobs))
+                    else:
+                        legs = GroupLeg(self._cupy, kernel, group, self._memory).run(pause)
+                    results.update(zip(group.members, legs, strict=True))
         except BaseException as error:
             _forget_arrays(error)
             raise
@@ -137,51 +154,13 @@ class CudaEngine:
         )
         return int(limits["MultiProcessorCount"] * (threads // BLOCK_THREADS))
 
-    def _compare_with_cpu(self, variant: Variant, cancel: threading.Event) -> None:
-        from ..cpu.engine import CpuEngine
-
-        jobs = [job for job in probes.jobs().values() if job.point.variant == variant]
-        pairs = zip(self.run_unchecked(jobs, cancel), CpuEngine().run(jobs, cancel), strict=True)
-        if not all(np.array_equal(*pair) for pair in pairs):
+    def _compare_with_cpu(self, variant: Variant) -> None:
+        """By the known answers, which are the CPU's, so that no CPU kernel need be compiled."""
+        jobs = {name: job for name, job in probes.jobs().items() if job.point.variant == variant}
+        found = self.run_unchecked(list(jobs.values()), threading.Event())
+        if list(map(probes.digest, found)) != [probes.DIGESTS[name] for name in jobs]:
             raise BackendError(
                 f"GPU {self.number} does not match the CPU on a test run, so none of its numbers "
                 'were used. Use backend="cpu", and report `gpukmc selftest --backend cuda`'
             )
         self._checked.add(variant)
-
-    def _launch(
-        self, kernel: Any, arguments: Any, progress: Any, blocks: np.ndarray, budget: int
-    ) -> tuple[np.ndarray, float]:
-        began, table = time.perf_counter(), self._cupy.asarray(blocks)
-        kernel((len(blocks),), (BLOCK_THREADS,), (table, *arguments, np.int32(budget)))
-        return progress.get(), time.perf_counter() - began  # get waits for the launch
-
-    def _run_group(self, group: batching.Group, cancel: threading.Event) -> list[np.ndarray]:
-        cupy, offsets, cells = self._cupy, group.sums_offsets.tolist(), group.threads * group.cells
-        progress = cupy.zeros(group.slots + len(group.jobs), np.uint64)
-        differences = cupy.zeros(group.copies * offsets[-1], np.uint64)
-        copies = np.int64(offsets[-1]), np.int32(group.copies)
-        arguments = (
-            *map(cupy.asarray, batching.kernel_inputs(group)),
-            cupy.zeros(group.threads * THREAD_BYTES // 8, np.uint64),
-            cupy.zeros(cells, np.int64),
-            cupy.zeros(1 if group.variant.planes else cells, np.int32),
-            progress,
-            differences,
-            *copies,
-            np.int32(group.threads),
-        )
-        advance, integrate = (
-            self._kernel(name, group.variant) for name in ("advance", "integrate")
-        )
-
-        roster.drive(group, functools.partial(self._launch, advance, arguments, progress), cancel)
-
-        results = []
-        for job, begin, end in zip(group.jobs, offsets, offsets[1:], strict=False):
-            batches, samples, channels = shape = job.point.sums_shape
-            sizes = map(np.int32, (batches, samples, job.point.channels[HELD], channels))
-            grid = (-(-batches * channels // BLOCK_THREADS),)
-            integrate(grid, (BLOCK_THREADS,), (differences, np.int64(begin), *copies, *sizes))
-            results.append(differences[begin:end].get().view(np.int64).reshape(shape))
-        return results

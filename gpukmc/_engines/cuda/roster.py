@@ -1,12 +1,13 @@
 """Keeping every block of a device at work until a group's jobs are done."""
 
 import heapq
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..contract import Cancelled
+from ..contract import Pause
 from .batching import Group
 from .source import BLOCK_THREADS
 
@@ -42,25 +43,36 @@ def _assign(owners: np.ndarray, untaken: np.ndarray, costs: np.ndarray) -> np.nd
     return np.array(given, np.intp)
 
 
-def drive(group: Group, launch: Launch, cancel: Any) -> None:
-    replicas = np.array([job.stop - job.start for job in group.jobs])
+def drive(
+    group: Group, launch: Launch, pause: Pause, owners: np.ndarray, replicas: np.ndarray
+) -> np.ndarray:
+    """Launch until the work is done or paused. Return how many of each job's `replicas` began.
+
+    `owners` gives the job of each slot that holds states, before the call and after it.
+    """
     costs = np.array([job.cost for job in group.jobs])
-    owners, hired = np.full(group.slots, IDLE), np.zeros(group.slots, np.int64)
+    hired = BLOCK_THREADS * (owners != IDLE)
     progress, budget = np.zeros(group.slots + len(group.jobs), np.int64), FIRST_BUDGET
-    while True:
-        owners[progress[: group.slots] == hired] = IDLE
+    for launches in itertools.count():
+        if not group.keeps:
+            owners[progress[: group.slots] == hired] = IDLE
+        if launches and pause():
+            break
         is_new = np.zeros(group.slots, bool)
         if (owners == IDLE).any():
             is_new[_assign(owners, replicas - progress[group.slots :], costs)] = True
         hired += BLOCK_THREADS * is_new
-        if not len(slots := np.flatnonzero(owners != IDLE)):
-            return
-        if cancel.is_set():
-            raise Cancelled
-        blocks = np.stack([owners[slots], slots, is_new[slots]], axis=1).astype(np.int32)
-        counters, seconds = launch(blocks, budget)
+        if not len(slots := np.flatnonzero(progress[: group.slots] < hired)):
+            break
+        counters, seconds = launch(block_table(owners, slots, is_new[slots]), budget)
         progress = counters.view(np.int64)
         # A launch in which most blocks ended early says little about a whole budget's length.
         is_full = 2 * np.count_nonzero(progress[slots] < hired[slots]) > len(slots)
         growth = min(4.0 if is_full else 1.0, LAUNCH_SECONDS / max(seconds, 1e-6))
         budget = min(MAX_BUDGET, max(FIRST_BUDGET // 16, int(budget * growth)))
+    return np.asarray(np.minimum(progress[group.slots :], replicas))
+
+
+def block_table(owners: np.ndarray, slots: np.ndarray, is_new: Any = False) -> np.ndarray:
+    """The kernels' `blocks`."""
+    return np.stack(np.broadcast_arrays(owners[slots], slots, is_new), axis=1).astype(np.int32)

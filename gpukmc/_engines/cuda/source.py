@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._measures import intervals, tally
 from ..._model import events
-from ..._study import streams
+from ..._study import states, streams
 from ..contract import Variant
 
 # No fusing but what the source asks for, or the bits would differ from the CPU's.
@@ -29,10 +29,17 @@ class JobField(enum.IntEnum):
 
     START, STOP, CELLS, SAMPLES, SAMPLE_OFFSET, SUMS_OFFSET = range(6)
     START_OFFSET, START_CELLS, START_IS_RANDOM, PIECE_OFFSET, STOP_AT, SPLITS = range(6, 12)
-    CELL_RATES = 12  # the bits of three floats
+    IS_LISTED, KEEPS = range(12, 14)
+    CELL_RATES = 14  # the bits of three floats
     CELL_EVENTS = CELL_RATES + 3
     KEY = CELL_EVENTS + 3
     CHANNELS = KEY + 4
+
+
+class Errand(enum.IntEnum):
+    """What the kernel `exchange` does."""
+
+    RESTORE, DESCRIBE, LIST = range(3)
 
 
 JOB_FIELDS = JobField.CHANNELS + tally.TABLE_SIZE
@@ -59,10 +66,11 @@ def _constants(variant: Variant) -> str:
     values |= {
         name: getattr(intervals, name) for name in ("TICK_BITS", "FLUSH_BITS", "INTEGRATED_LEVELS")
     }
-    values |= {f"CHANNEL_{channel.name}": channel for channel in tally.Channel}
-    values |= {f"JOB_{field.name}": field for field in JobField}
+    enums = {"CHANNEL": tally.Channel, "JOB": JobField, "STATE": states.Field, "ERRAND": Errand}
+    values |= {f"{prefix}_{item.name}": item for prefix, kind in enums.items() for item in kind}
     values |= {
         "JOB_FIELDS": JOB_FIELDS,
+        "STATE_FIELDS": states.STATE_FIELDS,
         "BLOCK_THREADS": BLOCK_THREADS,
         "RESIDENT_BLOCKS": resident_blocks(variant),
         "THREAD_BYTES": THREAD_BYTES,

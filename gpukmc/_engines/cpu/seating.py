@@ -1,0 +1,72 @@
+"""Moving replicas between the lanes and `States`.
+
+It serves pausing and resuming, changing the kind of list, and packing a job's last replicas into
+fewer vectors. A list keeps its order on the way, so no bit changes.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..._study.states import STATE_FIELDS, Field, States, places_in
+from ..contract import Point
+from . import lanes as at
+from .lanes import LANES
+from .work import MODULES, Terrace, Work
+
+# The fields of a state that are copied as they are: to the lanes, and to the totals.
+_IN_LANES = {
+    **{Field.RANDOM + i: at.RANDOM + i * LANES for i in range(4)},
+    **{
+        Field[name]: getattr(at, name)
+        for name in ("CLOCK_HIGH", "CLOCK_LOW", "EVENT", "PLACE", "ROOM", "TIMER")
+    },
+    Field.ENTRIES: at.OCCUPIED,
+}
+_IN_TOTALS = {
+    Field.REPLICA: at.REPLICA,
+    Field.SAMPLE: at.NEXT_SAMPLE,
+    Field.SHIFT: at.TOTAL_SHIFT,
+    Field.EVENTS: at.TOTAL_EVENTS,
+    Field.PIECE: at.PIECE,
+    Field.MARK: at.MARK,
+    Field.PROBE_OFFSET: at.PROBE_OFFSET,
+}
+_LANE_FIELDS, _LANE_ROWS = np.array([*_IN_LANES.items()]).T
+_TOTAL_FIELDS, _TOTAL_ROWS = np.array([*_IN_TOTALS.items()]).T
+_HALF = np.float32(0.5)
+
+
+def read(terrace: Terrace, work: Work, mask: int) -> States:
+    """Of the lanes whose bit is set."""
+    lane = np.flatnonzero(mask >> np.arange(LANES) & 1)
+    table = np.zeros((len(lane), STATE_FIELDS), np.int64)
+    table[:, _LANE_FIELDS] = terrace.lanes[lane[:, None] + _LANE_ROWS]
+    table[:, _TOTAL_FIELDS] = work.totals[lane[:, None] + _TOTAL_ROWS]
+    table[:, Field.EVENT] &= 0xFF
+    table[:, Field.DITHER] = (work.clocks[at.POSITION + lane] + _HALF).view(np.int32)
+    lengths = table[:, Field.ENTRIES]
+    found = MODULES[type(terrace)].contents(terrace, lane.repeat(lengths), places_in(lengths))
+    return States(table, np.stack(found, axis=1, dtype=np.int64))
+
+
+def seat(kind: Any, point: Point, work: Work, states: States) -> Terrace:
+    """A terrace of that kind, with these replicas in the first of the work's new lanes."""
+    lanes, clocks, lane = work.clocks.view(np.int32), work.clocks, np.arange(len(states))
+    if not len(states):
+        return kind.new_terrace(lanes, point.cells)  # type: ignore[no-any-return]
+    sample, lengths = states.column(Field.SAMPLE), states.column(Field.ENTRIES)
+    lanes[lane[:, None] + _LANE_ROWS] = states.table[:, _LANE_FIELDS]
+    work.totals[lane[:, None] + _TOTAL_ROWS] = states.table[:, _TOTAL_FIELDS]
+    lanes[at.FIRST + lane] = states.column(Field.SHIFT) % point.cells
+    lanes[at.POSITION + lane] = states.column(Field.DITHER)
+    clocks[at.POSITION + lane] -= _HALF  # which gives the same dither again
+    clocks[at.DUE + lane] = point.due[sample, 0]
+    if point.intervals is not None:
+        clocks[at.TICK_RATE + lane] = point.intervals.tick_rates[sample]
+    if point.extras is not None:
+        rows = np.array([at.DEPOSIT_RATE, at.SWITCH_HIGH, at.SWITCH_LOW])
+        clocks[lane[:, None] + rows] = point.extras.pieces[states.column(Field.PIECE)]
+    terrace: Terrace = kind.new_terrace(lanes, point.cells)
+    kind.adopt(terrace, lane.repeat(lengths), places_in(lengths), states.entries)
+    return terrace

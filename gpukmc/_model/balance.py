@@ -1,0 +1,144 @@
+"""BCF theory on the lattice: a terrace's steady profile, and how long its adatoms stay.
+
+The unknown is g = c / (1 + c), the chance that a site is occupied, since only a site's top adatom
+moves. The step takes up phi (1 - g_1) (g - k) on each side, and its motion sweeps the adatoms back.
+Lengths are in a, and times in 1/D.
+
+Starts and sample times are derived from this, so it uses only +, -, * and /, in one order and
+with no library's solver: every machine gets the same bits.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .parameters import Model
+
+MAX_ITERATIONS = 40
+SETTLED = 1e-4  # the change of g, over its largest value
+FULLEST = 0.9  # of g; nearer 1 the terrace has no steady state worth the name
+BISECTIONS = 30
+
+
+class Walk:
+    """One adatom's rates: to the right, to the left, and away for good. The ends form a ring.
+
+    It is factored without a subtraction (Grassmann, Taksar and Heyman, 1985), so the digits of a
+    tiny rate of leaving survive.
+    """
+
+    def __init__(self, right: np.ndarray, left: np.ndarray, leak: np.ndarray) -> None:
+        self._right, self._left = right.tolist()[:-1], left.tolist()[1:]
+        self._far, self._back, self._pivots = [], [], []  # the links to and from the last site
+        far, back, (own, *others) = float(left[0]), float(right[-1]), leak.tolist()
+        gathered, self.is_escapable = 0.0, False
+        for onward, inward, following in zip(self._right, self._left, others, strict=True):
+            if not (pivot := onward + far + own) > 0:
+                return
+            self._far.append(far)
+            self._back.append(back)
+            self._pivots.append(pivot)
+            gathered += back * own / pivot
+            far, back, own = (
+                inward * far / pivot,
+                back * onward / pivot,
+                following + inward * own / pivot,
+            )
+        self._last = own + gathered
+        self.is_escapable = self._last > 0
+
+    def filling(self, source: np.ndarray) -> np.ndarray:
+        """The steady occupancy under such arrivals."""
+        return self._solve(source, (self._right, self._far), (self._left, self._back))
+
+    def gathering(self, weight: np.ndarray) -> np.ndarray:
+        """From each site, the integral of a weight until the adatom leaves."""
+        return self._solve(weight, (self._left, self._back), (self._right, self._far))
+
+    def _solve(
+        self, given: np.ndarray, down: tuple[list, list], up: tuple[list, list]
+    ) -> np.ndarray:
+        values, gathered = given.tolist(), 0.0
+        for site, (pivot, to_next, to_last) in enumerate(zip(self._pivots, *down, strict=True)):
+            values[site + 1] += values[site] * to_next / pivot
+            gathered += values[site] * to_last / pivot
+        last = values[-1] = (values[-1] + gathered) / self._last
+        for site in reversed(range(len(self._pivots))):
+            inflow = up[0][site] * values[site + 1] + up[1][site] * last
+            values[site] = (values[site] + inflow) / self._pivots[site]
+        return np.array(values)
+
+
+class Balance(NamedTuple):
+    model: Model
+    occupancy: np.ndarray  # g
+    velocity: float
+    is_overloaded: bool = False  # whether g had to be held down
+
+    @property
+    def density(self) -> np.ndarray:
+        """Adatoms on each site."""
+        return self.occupancy / (1 - self.occupancy)
+
+    @property
+    def capacity(self) -> np.ndarray:
+        """dc / dg. An overloaded terrace is taken as dilute, since its times mean little."""
+        free = 1 - self.occupancy * (not self.is_overloaded)
+        return 1 / (free * free)
+
+    @property
+    def uptake(self) -> tuple[float, float]:
+        unblocked = 1 - float(self.occupancy[0])
+        return self.model.phi_plus * unblocked, self.model.phi_minus * unblocked
+
+    def walk(self, swept: np.ndarray, decay: float = 0.0) -> Walk:
+        """`swept` is what the step's motion carries, for each unit of g."""
+        m, ones = self.model, np.ones(self.model.N - 1)
+        right = (1 + m.drift) * ones + max(-self.velocity, 0) * swept
+        left = (1 - m.drift) * ones + max(self.velocity, 0) * swept
+        right[-1], left[0] = m.permeability * (1 + m.drift), m.permeability * (1 - m.drift)
+        leak = m.desorption / m.D - decay * self.capacity
+        leak[[0, -1]] += self.uptake
+        return Walk(right, left, leak)
+
+    def lives(self) -> np.ndarray:
+        """How long a further adatom stays, from each site."""
+        walk = self.walk(self.capacity)
+        return walk.gathering(self.capacity) if walk.is_escapable else self.capacity * math.inf
+
+    def relaxation_time(self) -> float:
+        """By bisection: a walk that gains at some rate is escapable below its slowest decay."""
+        lives = self.lives()
+        short, long = float(lives.min()), float(lives.max())
+        for _ in range(BISECTIONS if long < math.inf else 0):
+            middle = math.sqrt(short * long)
+            is_longer = self.walk(self.capacity, 1 / middle).is_escapable
+            short, long = (short, middle) if is_longer else (middle, long)
+        return long
+
+
+@functools.lru_cache(maxsize=256)
+def steady_balance(model: Model, factor: float = 1.0) -> Balance:
+    """At `factor` times F."""
+    sites, deposits, k = model.N - 1, factor * model.epsilon, model.k
+    found = Balance(model, np.full(sites, k), 0.0 if model.desorption else deposits)
+    fullest = max(FULLEST, (1 + k) / 2)
+    for iteration in range(MAX_ITERATIONS):
+        walk, (plus, minus) = found.walk(1 / (1 - found.occupancy)), found.uptake
+        if not walk.is_escapable:
+            return found._replace(is_overloaded=True)
+        source = np.full(sites, deposits / sites)
+        source[[0, -1]] += plus * k, minus * k
+        with np.errstate(all="ignore"):
+            wanted = walk.filling(source)
+        g = np.fmin(wanted, fullest)
+        velocity = plus * float(g[0] - k) + minus * float(g[-1] - k)
+        change = np.abs(g - found.occupancy).max()
+        if iteration:  # halfway, since a full step overshoots on a crowded terrace
+            g, velocity = (g + found.occupancy) / 2, (velocity + found.velocity) / 2
+        found = Balance(model, g, velocity, not wanted.max() < fullest)
+        if change <= SETTLED * g.max():
+            break
+    return found

@@ -1,0 +1,62 @@
+"""The steady state in one call."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from .._model.initial import Initial
+from .._model.parameters import Model
+from .._study.study import make_steady_study
+from .simulate import PathLike, run_study
+
+
+def steady(
+    model: Model | Sequence[Model] | Callable[..., Model],
+    replicas: float | None = None,
+    *,
+    precision: Mapping[str, float] | None = None,
+    stretch: float = 1.0,
+    seed: int | np.random.SeedSequence | np.random.Generator | None = None,
+    initial: Initial = "steady",
+    sweep: Mapping[str, ArrayLike] | None = None,
+    min_replicas: float | None = None,
+    observables: Iterable[str] | None = None,
+    F_schedule: ArrayLike | None = None,
+    stop_at: int | None = None,
+    store: PathLike | None = None,
+    reuse: Iterable[PathLike] | PathLike | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    devices: Any = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """The steady means of one step, with their standard errors and without a time dimension.
+
+    Replicas start near BCF's steady profile, settle, and are then averaged over a window of time.
+    Both spans follow from the model. Replicas are added, from 32 on, until the precision is met.
+    Arguments that are not listed here are those of `simulate`.
+
+    Args:
+        replicas: The most at each point; the default is 1e7. Without `precision`, the number.
+        precision: Relative errors, such as {"flux_plus": 0.01}. The default is `adatoms` to 1%.
+        stretch: A factor on both spans, for a point that is `drifting`.
+
+    Returns:
+        The observables that have a steady value, `replicas_done`, `converged` and `drifting`.
+        `events` counts those of one replica. `window_start` and `window_stop` give the window.
+
+    Raises:
+        ValueError: If no point can have a steady state. In a sweep, such points are NaN.
+
+    Warns:
+        SteadyStateWarning: If a point has no steady state, or has not reached it.
+    """
+    options: Any = {"seed": seed, "sweep": sweep, "observables": observables}
+    options |= {"F_schedule": F_schedule, "stop_at": stop_at}
+    study = make_steady_study(model, replicas, precision, min_replicas, initial, stretch, **options)
+    machine = {"backend": backend, "threads": threads, "devices": devices, "client": client}
+    return run_study(study, store, reuse, machine, progress)

@@ -1,0 +1,129 @@
+"""Replicas between two legs of their run, in a form that either engine can take up.
+
+A state is taken with the next event chosen and the clock moved to it, but before it happens.
+States are a cache: a replica that has none runs again from time 0, to the same bits.
+"""
+
+import dataclasses
+import enum
+from collections.abc import Iterable
+from typing import Any, Self
+
+import numpy as np
+
+from .._measures.tally import BATCHES
+
+
+class Field(enum.IntEnum):
+    """The columns of a table of states. A float is held as its bits."""
+
+    REPLICA = 0
+    RANDOM = 1  # four words
+    CLOCK_HIGH, CLOCK_LOW, DITHER, EVENT, PLACE, SHIFT, EVENTS = range(5, 12)
+    SAMPLE, PIECE, ROOM, MARK, TIMER, PROBE_OFFSET = range(12, 18)
+    OWES_VISIT = 18  # whether what the clock has passed is still to be recorded
+    ENTRIES = 19
+
+
+STATE_FIELDS = len(Field) + 3
+
+
+def _nothing(columns: int) -> Any:
+    return dataclasses.field(default_factory=lambda: np.empty((0, columns), np.int64))
+
+
+def places_in(lengths: np.ndarray) -> np.ndarray:
+    """0 .. length-1 for each length in turn."""
+    return np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class States:
+    """`entries` holds each state's occupied cells and their counts, in the order of its list."""
+
+    table: np.ndarray = _nothing(STATE_FIELDS)  # noqa: RUF009
+    entries: np.ndarray = _nothing(2)  # noqa: RUF009
+
+    @classmethod
+    def joined(cls, parts: Iterable["States"]) -> Self:
+        listed = [cls(), *parts]
+        tables, entries = [part.table for part in listed], [part.entries for part in listed]
+        return cls(np.concatenate(tables), np.concatenate(entries))
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getitem__(self, rows: Any) -> "States":
+        lengths = self.column(Field.ENTRIES)
+        chosen = np.repeat((lengths.cumsum() - lengths)[rows], lengths[rows])
+        return States(self.table[rows], self.entries[chosen + places_in(lengths[rows])])
+
+    def column(self, field: Field) -> np.ndarray:
+        return self.table[:, field]
+
+    @property
+    def clocks(self) -> np.ndarray:
+        """D t, roughly."""
+        return self.column(Field.CLOCK_HIGH).astype(np.int32).view(np.float32).astype(np.float64)
+
+    @property
+    def nbytes(self) -> int:
+        return self.table.nbytes + self.entries.nbytes
+
+    def at_end(self, samples: int) -> "States":
+        """Of replicas that have ended, ready to go on to later times.
+
+        They record their last sample once more, wrongly, on the way to the new ones. So the sums
+        up to that sample must come from the earlier run.
+        """
+        table = self.table.copy()
+        table[:, [Field.SAMPLE, Field.MARK, Field.TIMER, Field.OWES_VISIT]] = samples - 1, 0, 0, 1
+        return States(table, self.entries)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pending:
+    """Replicas that have yet to end.
+
+    A row (first, count) of `runs` stands for replicas first, first + BATCHES, ... that have not
+    begun. They are of one batch, whose sums then stay in a CPU's cache.
+    """
+
+    states: States = dataclasses.field(default_factory=States)
+    runs: np.ndarray = _nothing(2)  # noqa: RUF009
+
+    @classmethod
+    def fresh(cls, start: int, stop: int) -> Self:
+        firsts = np.arange(start, min(stop, start + BATCHES))
+        return cls(runs=np.stack([firsts, -((firsts - stop) // BATCHES)], axis=1))
+
+    @classmethod
+    def joined(cls, parts: Iterable["Pending"]) -> Self:
+        listed = [cls(), *parts]
+        runs = np.concatenate([part.runs for part in listed])
+        return cls(States.joined(part.states for part in listed), runs[runs[:, 1] > 0])
+
+    @property
+    def unstarted(self) -> int:
+        return int(self.runs[:, 1].sum())
+
+    def __len__(self) -> int:
+        return len(self.states) + self.unstarted
+
+    def numbers(self) -> np.ndarray:
+        """Of those that have not begun."""
+        firsts, counts = self.runs.T
+        return np.asarray(np.repeat(firsts, counts) + BATCHES * places_in(counts))
+
+    def split(self, states: int, unstarted: int) -> tuple["Pending", "Pending"]:
+        """So many of each, and the rest."""
+        firsts, counts = self.runs.T
+        taken = np.clip(unstarted - (counts.cumsum() - counts), 0, counts)
+        head = np.stack([firsts, taken], axis=1)[taken > 0]
+        tail = np.stack([firsts + BATCHES * taken, counts - taken], axis=1)[taken < counts]
+        return Pending(self.states[:states], head), Pending(self.states[states:], tail)
+
+    def by_batch(self, batches: int) -> tuple[np.ndarray, np.ndarray]:
+        """How many states, and how many that have not begun."""
+        begun = np.bincount(self.states.column(Field.REPLICA) % batches, minlength=batches)
+        return begun, np.bincount(self.runs[:, 0] % batches, self.runs[:, 1], batches)

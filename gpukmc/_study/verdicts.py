@@ -1,0 +1,58 @@
+"""Whether a point is finished before its ceiling: it has converged, or it will never be steady."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._measures.labels import Quantity
+from . import precision, steadiness
+from .study import Study
+
+CONVERGED, DRIFTING = "converged", "drifting"
+FLAGS = {
+    CONVERGED: Quantity("whether the point has reached the precision"),
+    DRIFTING: Quantity("whether the window still drifts or runs away"),
+}
+
+Values = Mapping[str, np.ndarray]  # over (point, time, ...)
+
+
+def flag_names(study: Study) -> list[str]:
+    return [CONVERGED] * bool(study.precision or study.steady) + [DRIFTING] * bool(study.steady)
+
+
+def watched(study: Study) -> list[str]:
+    """The observables that the verdicts need."""
+    return list(dict.fromkeys([*(study.precision or ()), *steadiness.WATCHED * bool(study.steady)]))
+
+
+def blank_flags(study: Study) -> dict[str, np.ndarray]:
+    """Before any work."""
+    return {name: study.unsteady & (name == DRIFTING) for name in flag_names(study)}
+
+
+def shortfalls(values: Values, study: Study, rows: Any) -> np.ndarray:
+    if not study.precision:
+        return np.full(len(rows), np.inf)
+    return precision.shortfall(values, study.precision, study.part(rows).models.k)
+
+
+def flags(values: Values, done: np.ndarray, study: Study, rows: Any) -> dict[str, np.ndarray]:
+    if not flag_names(study):
+        return {}
+    is_judged = done >= study.replicas
+    if study.precision:
+        is_judged |= np.isin(done, precision.rungs(study.min_replicas))
+    found = {
+        CONVERGED: is_judged & ((shortfalls(values, study, rows) <= 1) | (not study.precision))
+    }
+    if study.steady:
+        drifts = steadiness.drifts(values, done, study.part(rows).models)
+        found[DRIFTING] = (is_judged & drifts) | study.unsteady[rows]
+    return found
+
+
+def stopped(found: Mapping[str, np.ndarray], rows: Any = slice(None)) -> Any:
+    """Of those points, by their flags."""
+    return np.any([flag[rows] for flag in found.values()], axis=0)
