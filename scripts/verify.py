@@ -77,6 +77,14 @@ def honesty(scale: float, **options: Any) -> Iterator[Check]:
                 yield f"% between error and scatter, {sampling} ({worst})", 100 * off, 100 * limit
 
 
+def steadiness(scale: float, **options: Any) -> Iterator[Check]:
+    """The same for `steady`."""
+    runs = max(10, round(1000 * scale))
+    for name in coverage.STEADY_CASES:
+        worst, share, limit = coverage.worst_misses(coverage.steady_trials(name, runs, **options))
+        yield f"% of {runs} steady runs that miss, {name} ({worst})", 100 * share, 100 * limit
+
+
 def _correlation(what: str, values: np.ndarray) -> Check:
     """Of neighbours along the last axis."""
     one, other = values[..., :-1].ravel(), values[..., 1:].ravel()
@@ -119,7 +127,9 @@ def clock(scale: float, **options: Any) -> Iterator[Check]:
     yield what, abs(drift) * math.sqrt(end * replicas), NORMAL_LIMIT
 
 
-PARTS = {part.__name__: part for part in (bias, honesty, independence, rare_events, clock)}
+PARTS = {
+    part.__name__: part for part in (bias, honesty, steadiness, independence, rare_events, clock)
+}
 
 
 def main() -> int:

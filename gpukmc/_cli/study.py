@@ -183,8 +183,8 @@ def checked(args: argparse.Namespace, stored: dict[str, np.ndarray]) -> tuple[St
         **{key: values.number(key, study.get(key)) for key in COUNTS},
     }
     if is_steady:
-        for key in (key for key in ("times", "Dt", "sampling") if key in study):
-            raise ValueError(f"a steady study chooses its own times and sampling; drop {key}")
+        for name in sorted(study.keys() & {"times", "Dt", "sampling"}):
+            raise ValueError(f"a steady study chooses its own times and sampling; drop {name}")
         stretch = values.number("stretch", study.get("stretch", 1))
         return make_steady_study(stretch=stretch, **shared), study.get("reuse")
     if "stretch" in study:

@@ -47,7 +47,7 @@ def chosen_scalars(result: xr.Dataset, preferred: Sequence[str], most: int = 0) 
 def results(result: xr.Dataset) -> str:
     """A few times of one point, or the last time of a few points."""
     swept, time_dim = reading.sweep_dims(result), reading.time_dim(result)
-    dims, names = swept or [time_dim] * bool(time_dim), chosen_scalars(result, COLUMNS, 4)
+    dims, names = swept or [str(time_dim)] * bool(time_dim), chosen_scalars(result, COLUMNS, 4)
     shape, keys = [result.sizes[dim] for dim in dims], swept or ["time"] * bool(time_dim)
     count, verdicts = math.prod(shape), [name for name in FLAGS if name in result]
     by_point = [DONE, *verdicts] * bool(verdicts)

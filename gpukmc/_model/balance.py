@@ -83,6 +83,11 @@ class Balance(NamedTuple):
         return self.occupancy / (1 - self.occupancy)
 
     @property
+    def variances(self) -> np.ndarray:
+        """Of the count on each site."""
+        return self.density * (1 + self.density)
+
+    @property
     def capacity(self) -> np.ndarray:
         """dc / dg. An overloaded terrace is taken as dilute, since its times mean little."""
         free = 1 - self.occupancy * (not self.is_overloaded)

@@ -18,6 +18,7 @@ from .costs import replica_costs
 CLOCK_RESOLUTION = 2.0**-48  # of the time reached
 FINEST_WAIT = 10  # in units of that; rounding then biases the clock by 4e-4
 FINEST_SPAN = 1000
+NEGLIGIBLE = 1e-9  # adatoms that arrive
 UNREACHABLE = 1e13  # events of one replica
 
 Caution = tuple[str, type[Warning]]
@@ -44,8 +45,8 @@ def _unsteady(study: Study) -> Iterator[Caution]:
     for row in (rows := np.flatnonzero(study.unsteady))[:1]:
         schedule = study.recipe.conditions.schedule
         yield (
-            f"there is no steady state{_where(study, len(rows))}, which are not run and stay NaN. At "
-            f"{study.grid.describe(row)}, "
+            f"there is no steady state{_where(study, len(rows))}, which are not run and stay NaN. "
+            f"At {study.grid.describe(row)}, "
             f"{steadiness.obstacle(study.grid.model(row), schedule, study.steady)}",
             SteadyStateWarning,
         )
@@ -111,8 +112,8 @@ def _unresolved(study: Study, row: int) -> float | None:
         briefest = np.minimum(
             1 / (FINEST_WAIT * (2 * load + arrivals + exchange)), lengths / FINEST_SPAN
         )
-    late = [ends[(arrivals > 0) & (briefest < CLOCK_RESOLUTION * ends * m.D)]]
-    if study.recipe.interval and arrivals.any():
+    late = [ends[(arrivals * lengths > NEGLIGIBLE) & (briefest < CLOCK_RESOLUTION * ends * m.D)]]
+    if study.recipe.interval and arrivals @ lengths > NEGLIGIBLE:
         spans = intervals.lengths(intervals.bounds(times), m.D)
         late.append(times[spans < FINEST_SPAN * CLOCK_RESOLUTION * times * m.D])
     return min(np.concatenate(late).tolist(), default=None)

@@ -64,7 +64,7 @@ class LongJobs:
         return bool(self._shelf and events >= enough and self._shelf.has_room())
 
     def take_up(self, row: int, done: int) -> dict[int, tuple[int, float]]:
-        """Load what earlier runs left of a point. For each start, give the stop and the work done."""
+        """Load what earlier runs left of a point: for each start, the stop and the work done."""
         jobs = list(self._shelf.open_ranges(row, done)) if self._shelf else []
         if self._shelf and self._shelf.entries(row, OPEN):
             self._saved_rows.add(row)

@@ -213,7 +213,7 @@ class Run:
 
     def _save(self) -> bool:
         """Return whether there was anything in hand."""
-        # Deriving the means of a large point is slow, and its shelved states keep it safe meanwhile.
+        # A large point's means are slow to derive, and its shelved states keep it safe meanwhile.
         patience = self._study.point_bytes * SUMMARY_SECONDS_PER_BYTE / SAVE_SHARE
         can_wait = time.monotonic() < self._committed + patience
         for row, ledger in self._ledgers.items() if self._sink.is_durable else ():

@@ -1,27 +1,32 @@
 """How long a study will take and how large it will be, from short runs of a few of its points."""
 
 import dataclasses
+import math
 import time
 from typing import NamedTuple
 
 import numpy as np
 
-from .._measures.observables import OBSERVABLES
+from .._measures import intervals
+from .._measures.tally import BATCHES
+from .._model.balance import Balance, steady_balance
+from .._model.criteria import outruns_removal
+from .._model.initial import Geometric
 from .._store import chunks
 from .._store.sink import summarise
-from .._study import precision
-from .._study.grid import Grid
+from .._study import verdicts
+from .._study.states import Field
 from .._study.study import Study
+from . import noise
 from .costs import replica_costs
+from .long_jobs import work_left
 from .tasks import Piece, Task
-from .workers import Slot, Workers
+from .workers import Workers
 
 POINTS = 5
 SECONDS = 8.0  # in all, about
-FIRST_COST = 5e4  # of a replica in the first stage
-GROWTH = 4  # of the time reached, from stage to stage
-STEADY_GROWTH = 1.2 * GROWTH  # of the events, if the terrace has stopped filling
-SAFE_ADATOMS = 3  # with fewer, no pile is to be expected later
+BRIEF_COST, BRIEF_SAMPLES = 3e5, 4  # of a trial that only shows how sums compress
+PILING = 0.055  # with site 1 this much fuller than in equilibrium, growth may run away
 RESOLVED = 0.3  # a larger relative error says too little about the replicas needed
 
 
@@ -36,105 +41,127 @@ class Forecast(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    seconds: float  # a replica
+    seconds: float  # for a whole replica, at the pace so far
     replicas: int
-    values: dict[str, np.ndarray]
-    sums: np.ndarray
+    sums: np.ndarray | None  # if it ran to the end
+    event_seconds: float = 0.0  # if not
 
 
 class _Pilot:
-    """Of one point."""
+    """Of one point. `replicas` is how many a worker would run side by side."""
 
-    def __init__(self, study: Study, row: int, workers: Workers, key: object, slot: Slot) -> None:
-        self._workers, self._key, self._lanes = workers, key, slot.capacity.lanes
-        part, self._whole = study.part([row]), study
-        names = tuple(
-            n for n in OBSERVABLES if n in (*study.recipe.observables, "events", "adatoms")
-        )
-        self._study = dataclasses.replace(
-            study,
-            grid=Grid({}, {name: values[0, ...] for name, values in part.models.fields.items()}),
-            times=part.times[0],
-            own_times=False,
-            recipe=dataclasses.replace(study.recipe, observables=names),
-            seed=0,
-        )
+    def __init__(
+        self, study: Study, row: int, workers: Workers, key: object, replicas: int
+    ) -> None:
+        self._workers, self._key, self._replicas = workers, key, replicas
+        self._study = dataclasses.replace(study.alone(row), seed=0, steady=0.0)
+        self._model, self._end = self._study.grid.model(0), float(self._study.times[-1])
 
-    def _trial(self, share: float, replicas: int) -> _Trial:
-        part = dataclasses.replace(self._study, times=self._study.times * share).part([0])
-        future = self._workers.submit(Task(part, [Piece(0, 0, replicas, 1.0)]), self._key)
-        if not (outcome := self._workers.collect(future)):
-            return self._trial(share, replicas)
-        return _Trial(
-            outcome.seconds / replicas, replicas, part.summarise([outcome.sums[0]]), outcome.sums[0]
-        )
+    def _trial(self, study: Study, replicas: int, seconds: float) -> _Trial:
+        task = Task(study.part([0]), [Piece(0, 0, replicas, 1.0)], seconds)
+        while not (outcome := self._workers.collect(self._workers.submit(task, self._key))):
+            pass
+        if outcome.sums:
+            return _Trial(outcome.seconds / replicas, replicas, outcome.sums[0])
+        left = outcome.reports[0].left
+        pace = outcome.seconds / max(replicas - work_left(study, 0, left), 1e-30)
+        events = left.states.column(Field.EVENTS).sum()
+        return _Trial(pace, replicas, None, outcome.seconds / max(events, 1))
+
+    def _balance(self) -> Balance | None:
+        """If the terrace is sure to have a steady state, at its mean and at its last rate."""
+        schedule, model = self._study.recipe.conditions.schedule, self._model
+        factor = float(max(schedule.mean_factor(np.array([0, self._end / 2]), self._end)))
+        balance = steady_balance(model, factor)
+        is_safe = not balance.is_overloaded and balance.occupancy[0] - model.k < PILING
+        return balance if is_safe and not outruns_removal(model, factor) else None
+
+    def _filled(self, balance: Balance | None) -> Study:
+        """The same from a steady start, so that a short trial runs at the later pace."""
+        if balance is None:
+            return self._study
+        recipe = self._study.recipe
+        conditions = dataclasses.replace(recipe.conditions, initial=Geometric(balance.density))
+        recipe = dataclasses.replace(recipe, conditions=conditions)
+        return dataclasses.replace(self._study, recipe=recipe)
 
     def forecast(self, done: float, seconds: float) -> Forecast:
-        study = self._study
-        share, count = (
-            min(1.0, FIRST_COST / replica_costs(study)[0]),
-            min(2 * self._lanes, study.replicas),
-        )
-        self._trial(share / GROWTH, 1)  # compiles
-        deadline = time.monotonic() + seconds
-        earlier, trial = self._trial(share / GROWTH, count), self._trial(share, count)
-        while share < 1:
-            step = min(GROWTH, 1 / share)
-            if time.monotonic() + trial.seconds * count * step * 1.5 > deadline:
-                break
-            share = min(1.0, share * GROWTH)
-            earlier, trial = trial, self._trial(share, count)
-        if share == 1:
-            spare = deadline - time.monotonic() if study.precision else min(0.3, seconds)
-            if (more := min(int(spare / trial.seconds), study.replicas)) > count:
-                trial = self._trial(1.0, more)
+        study, balance = self._study, self._balance()
+        filled = self._filled(balance)
+        share = min(1.0, BRIEF_COST / replica_costs(filled)[0])
+        picks = np.unique(np.linspace(0, study.samples - 1, BRIEF_SAMPLES).astype(int))
+        brief = dataclasses.replace(filled, times=study.times[picks] * share)
+        sample = self._trial(brief, min(self._replicas, BATCHES), math.inf)  # which also compiles
 
-        least = most = trial.seconds / share
-        doubts = set()
-        if share < 1 and (slowing := self._possible_slowing(earlier, trial, share)) > 1:
-            least, most = (least * slowing**0.5,) * 2 if slowing < 4 else (least, least * slowing)
-            doubts |= (
-                {"terraces may go on filling after the pilot's end"} if most > least else set()
+        trial, doubts = self._trial(study, self._replicas, seconds / 3), set()
+        if trial.sums is not None:
+            spare = seconds / 2 if study.precision else min(0.3, seconds / 2)
+            if (more := min(int(spare / trial.seconds), study.replicas)) > trial.replicas:
+                trial = self._trial(study, more, math.inf)
+            least = most = trial.seconds
+        elif balance:
+            pace = self._trial(filled, self._replicas, seconds / 3).seconds
+            least = most = pace * replica_costs(study)[0] / replica_costs(filled)[0]
+        else:
+            least, most = (
+                trial.seconds,
+                max(trial.seconds, trial.event_seconds * self._most_events()),
             )
-        if share < 1 and study.recipe.conditions.stop_at:
-            least = trial.seconds
+            doubts.add("terraces may go on filling after the pilot's end")
+        if trial.sums is None and self._may_stop(balance):
+            least = seconds / 3 / trial.replicas
             doubts.add("replicas may stop at any time after the pilot's end")
+
         fewest = needed = float(study.replicas)
         if study.precision:
-            shortfall = precision.shortfall(trial.values, study.precision, study.models.k)[0]
             fewest = study.next_stop(0)
-            if share == 1 and shortfall * min(study.precision.values()) < RESOLVED:
-                wanted = min(int(trial.replicas * shortfall**2), study.replicas)
-                fewest = needed = study.next_stop(wanted)
+            if (wanted := self._replicas_wanted(trial, balance)) >= 0:
+                fewest = needed = study.next_stop(int(min(wanted, study.replicas)))
             elif fewest < needed:
                 doubts.add("the pilot is too short to tell the replicas that the precision needs")
-        saving, size = self._storage(trial, needed)
+        saving, size = self._storage(
+            *((brief, sample) if trial.sums is None else (study, trial)), needed
+        )
         left = max(needed - done, 0)
         least, most = least * max(fewest - done, 0) + saving, most * left + saving
         return Forecast(least, most, frozenset(doubts), left, size)
 
-    def _possible_slowing(self, earlier: _Trial, trial: _Trial, share: float) -> float:
-        """How many times the pilot's rate of events the rest of the run could have."""
-        model, conditions = self._study.grid.model(0), self._study.recipe.conditions
-        before, events = (float(one.values["events"][0, -1]) for one in (earlier, trial))
-        end = float(self._study.times[-1])
-        filling = events > STEADY_GROWTH * before or conditions.schedule.begins[-1] > share * end
-        may_run_away = model.F > 0 and not trial.values["adatoms"][0, -1] < SAFE_ADATOMS
-        if not (filling or may_run_away):
-            return 1.0
-        gained = model.F * float(conditions.schedule.exposure(end)) + np.nan_to_num(
-            trial.values["adatoms"][0, -1]
+    def _may_stop(self, balance: Balance | None) -> bool:
+        if (stop_at := self._study.recipe.conditions.stop_at) is None or balance is None:
+            return stop_at is not None
+        return bool(stop_at < balance.density.sum() + 10 * (1 + balance.variances.sum() ** 0.5))
+
+    def _most_events(self) -> float:
+        model, conditions = self._model, self._study.recipe.conditions
+        start = conditions.start(model)
+        gained = (
+            model.F * conditions.schedule.exposure(self._end) + (start.fixed + start.mean).sum()
         )
         fullest = min(model.N - 1, conditions.stop_at or np.inf, gained + model.N * model.k)
-        return float(max(1.0, 2 * fullest * share * end * model.D / max(1.0, events)))
+        return float(2 * fullest * self._end * model.D)
 
-    def _storage(self, trial: _Trial, replicas: float) -> tuple[float, float]:
-        """The seconds to summarise the point, and its bytes."""
-        study, N = dataclasses.replace(self._study, recipe=self._whole.recipe), self._study.longest
-        sums = study.recipe.tally.converted(trial.sums, self._study.recipe.tally, N)
+    def _replicas_wanted(self, trial: _Trial, balance: Balance | None) -> float:
+        """From the trial's errors, or else from theory. NaN if neither can tell."""
+        study, wanted = self._study, self._study.precision or {}
+        if trial.sums is not None:
+            values = study.part([0]).summarise([trial.sums], list(wanted), last=True)
+            shortfall = verdicts.shortfalls(values, study, [0])[0]
+            if shortfall * min(wanted.values()) < RESOLVED:
+                return float(trial.replicas * shortfall**2)
+        if balance is None:
+            return math.nan
+        D, (since, until) = self._model.D, intervals.bounds(study.times)[-1]
+        span = (until - since) * D * study.recipe.interval
+        variances = [noise.relative_variance(name, balance, span, until * D) for name in wanted]
+        return float(np.max(np.array(variances) / np.square(list(wanted.values()))))
+
+    def _storage(self, study: Study, trial: _Trial, replicas: float) -> tuple[float, float]:
+        """The seconds to summarise the point, and its bytes, from a trial of that study."""
+        sums = trial.sums
+        assert sums is not None
         began = time.perf_counter()
         summary = summarise(study.part([0]), [sums])
-        seconds = time.perf_counter() - began
+        seconds, samples = time.perf_counter() - began, self._study.samples / study.samples
         # Sums of the full run's size and noise compress as the real ones will.
         scale = replicas / trial.replicas
         drawn = np.random.default_rng(0).normal(
@@ -142,7 +169,7 @@ class _Pilot:
         )
         batch = chunks.pack(np.clip(np.abs(drawn), 0, 1e18).astype(np.int64))
         derived = sum(len(chunks.pack(values)) for values in summary.values.values())
-        return seconds, derived + len(sums) * len(batch)
+        return seconds * samples, (derived + len(sums) * len(batch)) * samples
 
 
 def forecast(
@@ -161,8 +188,13 @@ def forecast(
         marks = (np.arange(POINTS) + 0.5) / POINTS * work.sum()
         rows, weights = np.unique(np.searchsorted(work.cumsum(), marks), return_counts=True)
         stands_for = weights / POINTS * work.sum() / work[rows]
+    first, vector = study.next_stop(0), slot.capacity.vector
+    abreast = min(2 * slot.capacity.lanes, first, max(vector, int(first * study.points / crew)))
+    crew = min(
+        crew, max(1, (study.replicas if study.precision else first) * study.points / abreast)
+    )
     found = [
-        _Pilot(study, int(row), workers, key, slot).forecast(float(done[row]), SECONDS / len(rows))
+        _Pilot(study, int(row), workers, key, abreast).forecast(done[row], SECONDS / len(rows))
         for row in rows
     ]
     least, most, replicas = np.array([(one.least, one.most, one.replicas) for one in found]).T

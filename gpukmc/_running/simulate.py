@@ -79,7 +79,7 @@ def simulate(
         store: A zarr folder to write, resume or extend. None keeps the result in memory.
         reuse: Stores whose matching points are copied, not run again. If their times are the
             first of these, their replicas go on from where they ended.
-        backend: "cpu", "cuda", or "auto" for a working GPU if the run can fill it, and else the CPU.
+        backend: "cpu", "cuda", or "auto": a working GPU if the run can fill it, else the CPU.
         threads: CPU threads. The default is the cores that this process may use.
         devices: The GPUs to use: a number, a list, or "all". The default is the current one.
         client: A `dask.distributed.Client` whose workers do the work.

@@ -53,7 +53,7 @@ def trajectories(
     numbers = [_checks.whole("replicas", number, 0, MAX_REPLICAS - 1) for number in listed]
     # The study is only checked and described; the tally below has one batch, not 32.
     times = times(model) if callable(times) else times
-    options = {"observables": "step_position", "F_schedule": F_schedule, "stop_at": stop_at}
+    options: Any = {"observables": "step_position", "F_schedule": F_schedule, "stop_at": stop_at}
     study = make_study(model, times, 1, seed, initial, **options)
     kept = tuple(sorted({*study.recipe.tally.channels, Channel.ON_SITE}))
     tally = dataclasses.replace(study.recipe.tally, channels=kept, batches=1)

@@ -1,8 +1,8 @@
 """The folder of a store that holds replicas' states.
 
-It is a cache. A file that is missing, damaged or of another release is passed over, and its replicas
-run again; one that cannot be written is done without. A file's name holds the release, a hash of
-everything that decides the point's sums, the range of replicas, and its kind.
+It is a cache. A file that is missing, damaged or of another release is passed over, and its
+replicas run again; one that cannot be written is done without. A file's name holds the release, a
+hash of all that decides the point's sums, the range of replicas, and its kind.
 """
 
 import collections
@@ -51,7 +51,8 @@ class Shelf:
         self._others: list[str] = []
         for name in self._files.names_in(STATES):
             if found := _NAME.fullmatch(name):
-                self._entries[found[1]].add(Entry(found[1], *map(int, found.group(2, 3)), found[4]))
+                point, start, stop, kind = found.groups()
+                self._entries[point].add(Entry(point, int(start), int(stop), kind))
             else:
                 self._others.append(f"{STATES}/{name}")
         self._ended_bytes, self._has_failed = self.size(ENDED), False

@@ -46,7 +46,7 @@ class States:
 
     @classmethod
     def joined(cls, parts: Iterable["States"]) -> Self:
-        listed = [cls(), *parts]
+        listed: list[States] = [cls(), *parts]
         tables, entries = [part.table for part in listed], [part.entries for part in listed]
         return cls(np.concatenate(tables), np.concatenate(entries))
 
@@ -99,7 +99,7 @@ class Pending:
 
     @classmethod
     def joined(cls, parts: Iterable["Pending"]) -> Self:
-        listed = [cls(), *parts]
+        listed: list[Pending] = [cls(), *parts]
         runs = np.concatenate([part.runs for part in listed])
         return cls(States.joined(part.states for part in listed), runs[runs[:, 1] > 0])
 

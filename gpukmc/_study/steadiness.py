@@ -19,11 +19,15 @@ from .._model.table import Models
 # In units of the longest stay of an adatom, which is at least the relaxation time.
 SETTLING, WINDOW = 7.0, 14.0
 FEWEST_EVENTS = 1e5  # in a replica's window, so that even 32 replicas see many of any rare thing
+FEWEST_ARRIVALS = 2  # likewise, of adatoms that stay long
 LEAST_SETTLING = 0.1  # of the window
+# Piles at the step are slower than anything in BCF. They begin to matter once site 1 is this much
+# fuller than in equilibrium. Both spans are then made longer, as far as so many events allow.
+PILING, MOST_FOR_PILES, EVENTS_FOR_PILES = 0.03, 10.0, 3e7
 LONGEST = 1e15  # in 1/D
 NO_TIMES = np.zeros(3)
 
-WATCHED = ("adatoms", "pile_up", "flux_correction_plus")
+WATCHED = ("adatoms",)
 WITHOUT_STEADY_VALUE = ("step_position", "step_variance", "density_lab", "excess_density_lab")
 TREND_ERRORS = 4.0
 
@@ -51,7 +55,13 @@ def _spans(model: Model, factor: float, stretch: float) -> tuple[float, float]:
     balance = steady_balance(model, factor)
     life = float(balance.lives().max())
     draws = 2 * math.fsum(balance.occupancy.tolist()) + factor * model.epsilon
-    window = max(WINDOW * life, min(FEWEST_EVENTS / draws, LONGEST / 1e3) if draws else 0)
+    if not draws or life == math.inf:
+        return stretch * SETTLING * life, stretch * WINDOW * life
+    excess = max(float(balance.occupancy[0]) - model.k, 0) / PILING
+    affordable = max(1.0, EVENTS_FOR_PILES / (draws * WINDOW * life))
+    life *= min(1 + excess * excess * excess, MOST_FOR_PILES, affordable)
+    for_rare_ones = max(FEWEST_EVENTS, FEWEST_ARRIVALS * 2 * life) / draws
+    window = max(WINDOW * life, min(for_rare_ones, LONGEST / 1e3))
     return stretch * max(SETTLING * life, LEAST_SETTLING * window), stretch * window
 
 
@@ -64,7 +74,18 @@ def times(model: Model, schedule: Schedule, stretch: float) -> np.ndarray:
     return last_switch + np.array([settling / 2, settling, settling + window]) / model.D
 
 
-def drifts(values: Mapping[str, np.ndarray], done: np.ndarray, m: Models) -> Any:
-    """For each point."""
+def drifts(
+    values: Mapping[str, np.ndarray], done: np.ndarray, m: Models, ends: np.ndarray, factor: float
+) -> Any:
+    """For each point: whether its adatoms have a trend, or remember more than it has settled for.
+
+    A few trapped replicas hide a trend in their own noise. But that noise tells how long the
+    number of adatoms stays away from its mean, beside the variance that BCF gives it.
+    """
     (earlier, later), errors = values["adatoms"].T[-2:], values["adatoms_se"].T[-2:]
-    return ~(np.abs(later - earlier) <= TREND_ERRORS * np.hypot(*errors))
+    found = ~(np.abs(later - earlier) <= TREND_ERRORS * np.hypot(*errors))
+    window, settling = ends[:, 2] - ends[:, 1], 2 * (ends[:, 1] - ends[:, 0])
+    for i in np.flatnonzero(~found & (m.F * factor + m.desorption + np.abs(m.drift) > 0)):
+        variance = math.fsum(steady_balance(m.model(int(i)), factor).variances.tolist())
+        found[i] = errors[1, i] ** 2 * done[i] * window[i] > 2 * variance * settling[i]
+    return found & (done > 1)

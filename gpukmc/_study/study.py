@@ -135,6 +135,12 @@ class Study:
         times = np.broadcast_to(self.times.reshape(-1, self.samples), (self.points, self.samples))
         return Part(models, times[rows], self.recipe, self.seed or 0, self.longest)
 
+    def alone(self, row: int) -> "Study":
+        """One of its points."""
+        part = self.part([row])
+        grid = Grid({}, {name: values[0, ...] for name, values in part.models.fields.items()})
+        return dataclasses.replace(self, grid=grid, times=part.times[0], own_times=False)
+
     def identities(self, samples: int | None = None, rounded: bool = False) -> list[bytes]:
         return self.part(np.arange(self.points)).identities(samples, rounded)
 
@@ -220,7 +226,7 @@ def _checked_first_rung(given: Any, precision: Any) -> int:
         return FIRST_RUNG
     if precision is None:
         raise ValueError(
-            "min_replicas is the fewest that a precision may stop at; give precision too, or drop it"
+            "min_replicas is the fewest at which a precision stops; give precision too, or drop it"
         )
     return _checks.whole("min_replicas", given, FEWEST, MAX_REPLICAS)
 

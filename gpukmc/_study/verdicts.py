@@ -48,7 +48,8 @@ def flags(values: Values, done: np.ndarray, study: Study, rows: Any) -> dict[str
         CONVERGED: is_judged & ((shortfalls(values, study, rows) <= 1) | (not study.precision))
     }
     if study.steady:
-        drifts = steadiness.drifts(values, done, study.part(rows).models)
+        part, factor = study.part(rows), float(study.recipe.conditions.schedule.factors[-1])
+        drifts = steadiness.drifts(values, done, part.models, part.times, factor)
         found[DRIFTING] = (is_judged & drifts) | study.unsteady[rows]
     return found
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from gpukmc import AccuracyWarning, Model, SteadyStateWarning, analysis, simulate, theory
+from gpukmc import AccuracyWarning, Model, SteadyStateWarning, analysis, simulate, steady, theory
 
 from .agreement import FALSE_ALARM
 from .workloads import near
@@ -57,6 +57,15 @@ CASES = {
 }
 
 
+# A model, a precision, and the adatoms that its exact steady state needs.
+STEADY_CASES = {
+    "strong barriers": (Model(5, 0.01, 1e-4, 1, 0.002, 0.01), {"adatoms": 0.05}, 7),
+    "rare adatoms": (Model(12, 1e-5, 1e-6), {"flux_plus": 0.1}, 3),
+    "a loose precision": (Model(4, 0.1, 0.03, 1, 0.7, 0.4), {"adatoms": 0.5}, 20),
+    "a tight precision": (Model(5, 0.02, 0.02, 1, 1, 1, 1, 0.02, 0.3, 0.2), {"adatoms": 0.003}, 10),
+}
+
+
 class Trials(NamedTuple):
     """Over (run, value) for each variable. Its means over the window follow its samples."""
 
@@ -94,6 +103,21 @@ def trials(case: Case, sampling: str, runs: int, **machine: Any) -> Trials:
         found.gaps[name] = np.where(
             np.abs(means - truth) > 1e-8 * np.abs(truth).max(), means - truth, 0
         )
+    return found
+
+
+def steady_trials(name: str, runs: int, **machine: Any) -> Trials:
+    """A run that is `drifting` counts as a miss of every value."""
+    model, precision, max_adatoms = STEADY_CASES[name]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SteadyStateWarning)
+        result = steady(model, precision=precision, sweep=near(model, runs), **machine)
+    exact, found = theory.steady_state(model, max_adatoms), Trials({}, {})
+    for key in (str(key) for key in exact if f"{key}_se" in result):
+        gaps = (result[key] - exact[key]).where(~result["drifting"], np.inf).values
+        is_rounding = np.abs(gaps) <= 1e-8 * np.abs(exact[key].values).max()
+        found.gaps[key] = np.where(is_rounding, 0, gaps).reshape(runs, -1)
+        found.errors[key] = result[f"{key}_se"].values.reshape(runs, -1)
     return found
 
 

@@ -133,6 +133,15 @@ def test_a_dry_run_estimates_the_replicas_that_a_precision_needs(cli, monkeypatc
 def test_a_dry_run_that_ends_while_terraces_fill_says_that_it_cannot_know(cli, monkeypatch):
     monkeypatch.setattr(pilot, "SECONDS", 0)
     words = shlex.split("--N 500 --k 0.0025 --F 0.08 --times 1e7 --replicas 1500 --dry-run")
-    monkeypatch.setattr(pilot, "FIRST_COST", 1e4)
     out = cli(*RUN, *words)[1]
     assert "cannot know" in out and "filling" in out
+
+
+def test_a_dry_run_knows_a_wide_terraces_noise_from_theory(cli, monkeypatch):
+    """32 replicas of this window have an error near 1.4%."""
+    monkeypatch.setattr(pilot, "SECONDS", 0.1)
+    words = "--N 2000 --k 0.01 --F 1e-4 --times 2e6,6e6 --sampling interval --observables adatoms"
+    words += " --precision adatoms=0.002 --min-replicas 32 --replicas 1e9 --dry-run"
+    out = cli(*RUN, *words.split())[1]
+    assert "cannot know" not in out
+    assert 400 < int(out.split("left to run")[1].split()[1].replace(",", "")) < 6000

@@ -74,9 +74,9 @@ def test_the_ceiling_warns_once_with_the_replicas_needed(store):
     assert finished.converged.all() and told / 3 < finished.replicas_done[1] < 3 * told
 
 
-def test_zero_with_no_error_has_not_converged():
+def test_a_zero_that_is_not_certain_has_not_converged():
     with pytest.warns(AccuracyWarning, match="cannot be told"):
-        result = run(model=Model(6, 0), replicas=3000, precision={"adatoms": 0.5})
+        result = run(model=Model(6, 1e-20), replicas=3000, precision={"adatoms": 0.5})
     assert not result.converged and result.replicas_done == 3000
 
 

@@ -48,7 +48,8 @@ def test_a_function_gives_each_point_the_bits_of_its_model_alone(backend, sampli
 
 def test_a_list_gives_the_dimension_point(backend):
     models = [Model(70, 0.1), EVERYTHING, Model(4, 0), EVERYTHING]
-    result = simulate(models, [1, 3], **OPTIONS | {"backend": backend})
+    with pytest.warns(UserWarning, match="no independent repeats"):
+        result = simulate(models, [1, 3], **OPTIONS | {"backend": backend})
     assert result.N.values.tolist() == [70, 6, 4, 6] and result.adatoms.dims == ("point", "time")
     for i, model in enumerate(models):
         assert_is_alone(result.isel(point=i), model, [1, 3])

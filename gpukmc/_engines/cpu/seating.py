@@ -15,10 +15,10 @@ from .lanes import LANES
 from .work import MODULES, Terrace, Work
 
 # The fields of a state that are copied as they are: to the lanes, and to the totals.
-_IN_LANES = {
-    **{Field.RANDOM + i: at.RANDOM + i * LANES for i in range(4)},
+_IN_LANES: dict[int, int] = {
+    **{int(Field.RANDOM + i): at.RANDOM + i * LANES for i in range(4)},
     **{
-        Field[name]: getattr(at, name)
+        int(Field[name]): getattr(at, name)
         for name in ("CLOCK_HIGH", "CLOCK_LOW", "EVENT", "PLACE", "ROOM", "TIMER")
     },
     Field.ENTRIES: at.OCCUPIED,

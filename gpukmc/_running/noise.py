@@ -1,0 +1,51 @@
+"""What BCF says of one replica's noise in a steady state, and so of the replicas that are needed.
+
+These are estimates for planning, good to a factor of a few. Times are in 1/D.
+"""
+
+import math
+
+import numpy as np
+
+from .._measures import intervals
+from .._measures.visits import Visits
+from .._model.balance import Balance
+
+
+def relative_variance(name: str, balance: Balance, span: float, end: float) -> float:
+    """Of a value at time `end`, over the last `span` before it. NaN if theory cannot tell."""
+    m, c, g, variances = balance.model, balance.density, balance.occupancy, balance.variances
+    visits, spread = Visits(m, end), float(variances.sum())
+    life = float(variances @ balance.lives()) / (spread or 1)
+    stride = span / float(intervals.probes(np.array(span), m.N))
+
+    def averaged(variance: float, memory: float, over: float = span) -> float:
+        return variance * 2 * memory / (over + 2 * memory)
+
+    def counted(rate: float, stored: float, instant: float) -> float:
+        """A flux, from its independent events and from what the terrace holds back."""
+        held = 2 * stored * span / (span + life)
+        return min(instant, (rate * span + held) / span**2) if span else instant
+
+    arrivals = abs(balance.velocity) + 2 * m.desorption / m.D * float(g.sum())
+    exchange = 2 * m.k / (m.N + 1 / (m.phi_plus or 1e-30) + 1 / (m.phi_minus or 1e-30))
+    known = {
+        "adatoms": (c.sum(), averaged(spread, life)),
+        "events": (c.sum(), averaged(spread, life, end)),
+        "density": (c.max(), averaged(variances.max(), visits.on_site() + stride / 2)),
+        "excess_density": ((c - g).max(), averaged((c - g).max(), visits.in_pile() + stride / 2)),
+        "pile_up": (g[0] ** 2, averaged(g[0] ** 2, 1)),
+        "step_position": (balance.velocity * end, arrivals * end + 2 * spread),
+        "step_variance": (1, 2),
+    }
+    instants = 0.0
+    for side, at, uptake in (("plus", 0, balance.uptake[0]), ("minus", -1, balance.uptake[1])):
+        flux, instant = uptake * (g[at] - m.k), uptake**2 * g[at]
+        known[f"flux_{side}"] = flux, counted(abs(flux) + exchange, spread / 3, instant)
+        at_edge = averaged(variances[at], visits.on_edge(side))
+        known[f"supersaturation_{side}"] = c[at] - m.c_eq * m.a, at_edge
+        instants += instant
+    known["step_velocity"] = balance.velocity, counted(arrivals, spread, instants)
+    alike = {"desorption_flux": "adatoms", "density_by_count": "density"}
+    mean, variance = known.get(alike.get(name, name.removesuffix("_lab")), (math.nan, math.nan))
+    return float(variance / mean**2) if mean else math.nan
