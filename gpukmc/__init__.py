@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ._errors import AccuracyWarning, BackendError, SteadyStateWarning, StoreError
     from ._model.initial import Fixed, Geometric
     from ._model.parameters import Model
+    from ._model.widths import Waves
     from ._running.simulate import simulate
     from ._running.steady import steady
     from ._running.trajectories import trajectories
@@ -23,6 +24,7 @@ __all__ = [
     "Model",
     "SteadyStateWarning",
     "StoreError",
+    "Waves",
     "__version__",
     "analysis",
     "load",
@@ -43,6 +45,7 @@ _HOMES = {
     "Model": "_model.parameters",
     "SteadyStateWarning": "_errors",
     "StoreError": "_errors",
+    "Waves": "_model.widths",
     "load": "_store.reader",
     "simulate": "_running.simulate",
     "steady": "_running.steady",

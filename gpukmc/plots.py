@@ -14,7 +14,8 @@ from matplotlib.colors import CenteredNorm, LogNorm
 
 from . import _checks, analysis, theory
 from ._measures.labels import BOUNDS
-from ._measures.observables import OBSERVABLES, SIDES
+from ._measures.observables import OBSERVABLES
+from ._measures.one_step import SIDES
 from ._model.conditions import Conditions
 from ._model.parameters import Model
 from ._study import reading

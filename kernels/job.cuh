@@ -1,6 +1,10 @@
 // What a block knows of its job, in shared memory.
 #pragma once
-#if USES_PLANES
+#include "gillespie.cuh"
+#include "recording.cuh"
+#if TRAIN
+#include "trains.cuh"
+#elif USES_PLANES
 #include "planes.cuh"
 #else
 #include "lists.cuh"
@@ -17,6 +21,7 @@ struct Inputs {
     const i64* probes;
     const float *tick_rates, *pieces;
     const i64* numbers;
+    const int* trains;
 };
 
 struct Job {
@@ -31,6 +36,9 @@ struct Job {
     CellRates cell;
     Menu menus[MENUS];
     Terrace::Helper helper;
+#if TRAIN
+    Train train;
+#endif
 
     // Every thread of the block calls this.
     __device__ void load(const Inputs& in, int number, i64 copy_offset, int threads) {
@@ -63,5 +71,12 @@ struct Job {
         cell.second = __int_as_float(given[JOB_CELL_RATES + 2]);
         cell.splits = given[JOB_SPLITS];
         for (int i = 0; i < 3; i++) cell.events[i] = given[JOB_CELL_EVENTS + i];
+#if TRAIN
+        const int* word = in.trains + given[JOB_TRAIN_OFFSET];
+        train.steps = *word++, train.repulsion = __int_as_float(*word++);
+        for (auto& row : train.slots)
+            for (float& bound : row) bound = __int_as_float(*word++);
+        train.start = word;
+#endif
     }
 };

@@ -26,12 +26,12 @@ extern "C" __global__ void __launch_bounds__(BLOCK_THREADS, RESIDENT_BLOCKS)
     advance(const int* blocks, const i64* jobs, const u32* rate_tables, const float* due,
             const i64* start_counts, const u64* start_thresholds, const float* start_scales,
             const i64* probes, const float* tick_rates, const float* pieces, const i64* numbers,
-            u64* thread_states, i64* counts, int* list, int threads, u64* progress,
-            u64* differences, i64 copy_size, int copies, int budget) {
+            const int* trains, u64* thread_states, i64* counts, int* list, int threads,
+            u64* progress, u64* differences, i64 copy_size, int copies, int budget) {
     __shared__ Job job;
     const int number = blocks[3 * blockIdx.x], slot = blocks[3 * blockIdx.x + 1];
     job.load({jobs, rate_tables, due, start_counts, start_thresholds, start_scales, probes,
-              tick_rates, pieces, numbers},
+              tick_rates, pieces, numbers, trains},
              number, blockIdx.x % copies * copy_size, threads);
 
     const Scratch scratch = {counts, list, slot * BLOCK_THREADS + threadIdx.x, u32(threads)};
@@ -43,7 +43,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK_THREADS, RESIDENT_BLOCKS)
 
     while (true) {  // part: turn
         if (!is_ready && !is_retired) {  // part: visit
-            if (!USES_PLANES) budget -= replica.terrace.occupied() / 4;
+            budget -= replica.effort();
             if (thread.phase == NEW || replica.visit()) {  // part: new replica
                 budget -= (job.start_cells + job.samples) / 4;
                 const bool stays = job.keeps && thread.phase != NEW;
@@ -74,12 +74,12 @@ extern "C" __global__ void __launch_bounds__(BLOCK_THREADS)
     exchange(const int* blocks, const i64* jobs, const u32* rate_tables, const float* due,
              const i64* start_counts, const u64* start_thresholds, const float* start_scales,
              const i64* probes, const float* tick_rates, const float* pieces, const i64* numbers,
-             u64* thread_states, i64* counts, int* list, int threads, i64* table,
-             const i64* offsets, i64* entries, int errand) {
+             const int* trains, u64* thread_states, i64* counts, int* list, int threads,
+             i64* table, const i64* offsets, i64* entries, int errand) {
     __shared__ Job job;
     const int number = blocks[3 * blockIdx.x], slot = blocks[3 * blockIdx.x + 1];
     job.load({jobs, rate_tables, due, start_counts, start_thresholds, start_scales, probes,
-              tick_rates, pieces, numbers},
+              tick_rates, pieces, numbers, trains},
              number, 0, threads);
 
     const Scratch scratch = {counts, list, slot * BLOCK_THREADS + threadIdx.x, u32(threads)};

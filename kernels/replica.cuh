@@ -49,8 +49,12 @@ struct Replica : Hot {
 
     __device__ void fire() {
         const int rank = choice.place >> 1;
+#if TRAIN
+        const Move move = terrace.resolve(scratch, job.train, menu(), choice, random);
+#else
         const int hopper = terrace.find_occupied(job.helper, scratch, rank);
         const Move move = resolve(menu(), choice, hopper, first, cells);
+#endif
         terrace.transfer(scratch, move, rank);
         first = wrap(first + move.step, cells);
         shift += move.step;
@@ -93,6 +97,16 @@ struct Replica : Hot {
         return is_ready;
     }
 
+    // Of the visit that is due, in rounds.
+    __device__ int effort() const {
+        int rounds = USES_PLANES ? 0 : terrace.occupied() / 4;
+#if TRAIN
+        const int pairs = job.channels[CHANNEL_WIDTH_PAIRS] >= 0 ? terrace.steps / 2 : 0;
+        if (clock.high >= due) rounds += terrace.steps * (1 + pairs) / 8;
+#endif
+        return rounds;
+    }
+
     // Record what the next event passes. Return whether the replica has ended.
     __device__ bool visit() {
         bank_counters();
@@ -114,6 +128,9 @@ struct Replica : Hot {
                 thread.next_sample = until, due = job.due[2 * until];
             }
             record_step(rows, edge, thread.events, thread.shift);
+#if TRAIN
+            record_widths(rows, terrace, scratch);
+#endif
             if (!INTERVAL) record_state(rows, 1);
         }
 #if EXTENDED
@@ -181,7 +198,11 @@ struct Replica : Hot {
     }
 
     __device__ void record_state(Rows rows, i64 weight) const {
+#if TRAIN
+        record_cells(rows, terrace, scratch, weight);
+#else
         record_terrace(rows, terrace, scratch, cells, first, thread.step_site, weight);
+#endif
     }
 
     // A long wait can pass many. Try where even times would put the last of them, then the one
@@ -213,6 +234,14 @@ struct Replica : Hot {
 
     // Set the initial state, and count its adatoms.
     __device__ i64 populate() {
+#if TRAIN
+        terrace.shape(job.train.steps, cells);
+#pragma unroll 1
+        for (int step = 0, cell = 0; step < job.train.steps; step++) {  // part: initial step
+            terrace.put_step(scratch, step, cell, job.train.start[step]);
+            cell += job.train.start[step] - 1;
+        }
+#endif
         i64 adatoms = 0;
 #pragma unroll 1
         for (int cell = 0; cell < job.start_cells; cell++) {  // part: initial cell

@@ -17,6 +17,9 @@ __device__ inline void describe(const Replica& r, i64* row) {
     row[STATE_SHIFT] = thread.shift, row[STATE_EVENTS] = thread.events;
     row[STATE_SAMPLE] = thread.next_sample, row[STATE_OWES_VISIT] = thread.phase == ENDED;
     row[STATE_ENTRIES] = r.terrace.occupied();
+#if TRAIN
+    row[STATE_ENTRIES] += r.terrace.steps;
+#endif
 #if INTERVAL
     row[STATE_DITHER] = __float_as_int(r.integrals.dither), row[STATE_TIMER] = r.integrals.timer;
     row[STATE_MARK] = thread.mark, row[STATE_PROBE_OFFSET] = thread.probe_offset;
@@ -31,6 +34,10 @@ __device__ inline void list_entries(const Replica& r, i64* entries) {
         entries[0] = cell, entries[1] = count;
         entries += 2;
     });
+#if TRAIN
+    for (int step = 0; step < r.terrace.steps; step++, entries += 2)
+        entries[0] = r.terrace.first(r.scratch, step), entries[1] = r.terrace.width(r.scratch, step);
+#endif
 }
 
 // Into a thread that is new.
@@ -48,9 +55,15 @@ __device__ inline void restore(Replica& r, const i64* row, const i64* entries) {
     r.due = r.job.due[2 * thread.next_sample];
 
     r.terrace.clear(r.scratch);
+    int occupied = row[STATE_ENTRIES];
+#if TRAIN
+    occupied -= r.job.train.steps;
+    r.terrace.shape(r.job.train.steps, r.cells);
+    for (int step = 0, i = occupied; step < r.job.train.steps; step++, i++)
+        r.terrace.put_step(r.scratch, step, entries[2 * i], entries[2 * i + 1]);
+#endif
 #pragma unroll 1
-    for (int i = 0; i < row[STATE_ENTRIES]; i++)
-        r.terrace.fill(r.scratch, entries[2 * i], entries[2 * i + 1]);
+    for (int i = 0; i < occupied; i++) r.terrace.fill(r.scratch, entries[2 * i], entries[2 * i + 1]);
     r.edge = r.terrace.edge(r.scratch, r.first, wrap_left(r.first - 1, r.cells));
     r.choice = {r.menu().action_of(row[STATE_EVENT]), u32(row[STATE_PLACE])};
 #if INTERVAL

@@ -9,7 +9,7 @@ import pytest
 import release
 from support import TESTS, assert_same
 
-from gpukmc import AccuracyWarning, load, simulate
+from gpukmc import load, simulate
 
 RELEASES = {
     version: json.loads((TESTS / f"data/release-{version}.json").read_text())
@@ -49,8 +49,7 @@ def test_released_pickles_load(version):
 
 def test_a_store_of_format_2_opens_extends_and_is_reused(tmp_path):
     archive = TESTS / "data/format-2.zarr.zip"
-    with pytest.warns(AccuracyWarning, match="ceiling"):
-        assert_same(load(archive), simulate(**release.STORED))
+    assert_same(load(archive), simulate(**release.STORED))
     zipfile.ZipFile(archive).extractall(tmp_path / "run.zarr")
     more = release.STORED | {"replicas": 40_000, "precision": {"adatoms": 0.02}}
     extended = simulate(**more, store=tmp_path / "run.zarr")

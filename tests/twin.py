@@ -1,7 +1,7 @@
 """The engines' algorithm in plain Python: slow, readable, and equal to them bit for bit.
 
 It keeps nu[j] in the step's frame and shifts it, just as the model's table says, and it shares no
-event logic with the package. gpukmc/streams.py specifies the draws.
+event logic with the package. gpukmc/_study/streams.py specifies the draws.
 """
 
 import ctypes
@@ -91,16 +91,32 @@ class Replica:
         self.deposits_apart = bool(self.schedule or model.permeability)
         self.factor = self.schedule.pop(0)[1] if self.schedule else 1
         self.listed = []  # the occupied cells; site j is cell (s + j - 1) mod (N - 1)
+        self.lay_out(point)
         for cell, count in enumerate(point.start_counts.tolist()):
             if len(point.start_thresholds):
                 word = next(self.words) << 32 | next(self.words)
                 if word < int(point.start_thresholds[cell]):
                     scale = float(point.start_scales[cell])
                     count += 1 + int(f32(exponential(next(self.words)) * scale))
-            self.change(cell + 1, count)
+            self.change(self.site_of(cell), count)
+
+    def lay_out(self, point):
+        """One step needs no more."""
+
+    def site_of(self, cell):
+        return (cell - self.s) % self.sites + 1
+
+    def cell_of(self, j):
+        return (self.s + j - 1) % self.sites
+
+    def side_rates(self):
+        return {"left": 1 - self.model.drift, "right": 1 + self.model.drift}
+
+    def cell_total(self):
+        return 2 + self.model.desorption / self.model.D
 
     def change(self, j, by):
-        before, cell = self.nu[j], (self.s + j - 1) % self.sites
+        before, cell = self.nu[j], self.cell_of(j)
         self.nu[j] += by
         if self.nu[j] and not before:
             self.listed.append(cell)
@@ -121,19 +137,18 @@ class Replica:
     def cell_event(self, place):
         """What the occupied cell that was drawn does."""
         m = self.model
-        if not (m.drift or m.desorption):
+        if not (m.drift or m.desorption) and self.cell_total() == 2:
             return "right" if place & 1 else "left"
-        rates = {"desorb": m.desorption / m.D, "left": 1 - m.drift, "right": 1 + m.drift}
+        rates = {"desorb": m.desorption / m.D, **self.side_rates()}
         rarest, second, commonest = sorted(rates, key=rates.get)
-        position, total = self.on_circle(next(self.words)), 2 + rates["desorb"]
+        position, total = self.on_circle(next(self.words)), self.cell_total()
         if position < 0:
             return second if position > -f32(rates[second] / total) else commonest
         return rarest if position < f32(rates[rarest] / total) else commonest
 
-    def draw(self):
-        """Choose the next event and move the clock to it. Return it, its place, and the wait."""
+    def edge_rates(self):
         m, nu = self.model, self.nu
-        rates = {
+        return {
             "deposit": m.epsilon * (not self.deposits_apart),
             "detach+": m.k * m.phi_plus * (nu[-1] == 0),
             "detach-": m.k * m.phi_minus * (nu[-1] == 0),
@@ -142,10 +157,14 @@ class Replica:
             "cross right": m.permeability * (1 + m.drift) * (nu[-1] > 0),
             "cross left": m.permeability * (1 - m.drift) * (nu[1] > 0),
         }
-        apart = self.factor * m.epsilon * self.deposits_apart
+
+    def draw(self):
+        """Choose the next event and move the clock to it. Return it, its place, and the wait."""
+        m, nu, rates = self.model, self.nu, self.edge_rates()
+        apart = self.factor * m.epsilon * m.steps * self.deposits_apart
         wait, word, place = next(self.words), next(self.words), next(self.words)
         position = self.on_circle(word)
-        cell_rate = f32(len(self.listed) * f32(2 + m.desorption / m.D))
+        cell_rate = f32(len(self.listed) * f32(self.cell_total()))
         event, total = pick(rates, cell_rate, position, f32(apart * (apart >= 2**-90)))
         place = place * (2 * len(self.listed) if event == "hop" else self.sites) >> 32
         in_cell = self.cell_event(place)
@@ -166,17 +185,18 @@ class Replica:
         return event, place, wait
 
     def fire(self, event, place):
+        """Return what happened."""
         if event in ("left", "right", "desorb"):
             cell = (sorted(self.listed) if self.sites <= 64 else self.listed)[place >> 1]
-            j = (cell - self.s) % self.sites + 1
+            j = self.site_of(cell)
             target = j + 1 if event == "right" else j - 1
             if event != "desorb" and not 1 <= target <= self.sites:
-                return
+                return None
             self.change(j, -1)
             if event != "desorb":
                 self.change(target, 1)
         elif event == "deposit":
-            self.change((place - self.s) % self.sites + 1, 1)
+            self.change(self.site_of(place), 1)
         elif event in ("attach+", "attach-"):
             self.change(1 if event == "attach+" else self.sites, -1)
             self.move_step(1)
@@ -187,6 +207,7 @@ class Replica:
             self.change(self.sites if event == "cross right" else 1, -1)
             self.change(1 if event == "cross right" else self.sites, 1)
         self.events += event is not None
+        return event
 
 
 COUNTED = {
@@ -272,14 +293,13 @@ class Recorder:
                 self.add(Channel.CUT_TICKS, self.tick - self.probes() * STRIDE)
                 self.rows[self.sample :, self.at[Channel.ENDED]] += 1
                 return
-            if event in COUNTED:
-                self.add(*COUNTED[event])
-            replica.fire(event, place)
+            if (happened := replica.fire(event, place)) in COUNTED:
+                self.add(*COUNTED[happened])
 
 
-def run(model, conditions, job):
+def run(model, conditions, job, replica_kind=Replica, recorder_kind=Recorder):
     sums = np.zeros(job.point.sums_shape, np.int64)
     for number in range(job.start, job.stop):
-        replica = Replica(model, conditions, job.point, number)
-        Recorder(replica, job.point, sums[number % len(sums)]).run()
+        replica = replica_kind(model, conditions, job.point, number)
+        recorder_kind(replica, job.point, sums[number % len(sums)]).run()
     return sums

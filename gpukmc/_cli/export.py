@@ -17,6 +17,7 @@ import xarray as xr
 from .. import _checks
 from .._measures.labels import BOUNDS, WINDOW
 from .._measures.observables import OBSERVABLES, lattice_axes
+from .._model.table import Lattice
 from .._store.reader import load
 from .._study import reading
 from .._study.grid import boxes
@@ -49,13 +50,13 @@ def write(result: xr.Dataset, names: list[str], file: TextIO, separator: str = "
         *dict.fromkeys([*dims, *map(str, fields)]),
         *times,
         "variable",
-        *lattice_axes(3, names),
+        *lattice_axes(Lattice(3), names),
     ]
     columns += ["value", "se", "units", "replicas", *flags]
     file.write(separator.join(columns) + "\n")
     for name in names:
         renamed = {name: "value", f"{name}_se": "se", DONE: "replicas", **flags}
-        data = result[list(renamed)].rename(renamed)
+        data = result[list(renamed)].rename(renamed).drop_vars("start_width", errors="ignore")
         if BOUNDS in result.coords:
             end = int(OBSERVABLES[name].at_instant)
             data = data.assign_coords(time_start=result[BOUNDS].variable.isel(bounds=end))
@@ -93,7 +94,7 @@ def main(args: argparse.Namespace) -> None:
     output = None if args.output in (None, "-") else checked_output(args.output, args.store)
     separator, compressor = _format(args.output or "")
     result = load(args.store)
-    names = names or [name for name in OBSERVABLES if name in result]
+    names = names or [name for name in OBSERVABLES if name in result.data_vars]
     reading.require(result, names, "export")
     if output is None:
         write(result, names, sys.stdout)

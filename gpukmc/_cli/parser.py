@@ -19,6 +19,8 @@ MODEL_FLAGS = {
     "desorption": "rate at which an adatom leaves an occupied site (default 0)",
     "drift": "bias of hops to the right, -1 to 1 (default 0)",
     "permeability": "factor on hops across the step (default 0)",
+    "steps": "steps on the ring; 2 or more make a train, of mean width N (default 1)",
+    "repulsion": "strength of a train's repulsion, over k_B T (default 0)",
 }
 ENERGY_FLAGS = {
     "temperature": "in kelvin",
@@ -30,6 +32,7 @@ ENERGY_FLAGS = {
     "E_desorption": "barrier to desorption (default: none desorbs)",
     "E_drift": "work done by a force over one hop to the right (default 0)",
     "E_permeability": "extra barrier to crossing the step (default: none crosses)",
+    "E_repulsion": "strength of a train's repulsion (default 0)",
 }
 VALUES = "A,B,C or START:STOP:NUM or START:STOP:NUM:log"
 
@@ -87,6 +90,12 @@ def _add_run(run: Any) -> None:
         "--initial", help="empty (default), equilibrium, steady, fixed:COUNTS, geometric:MEAN"
     )
     study.add_argument(
+        "--widths", nargs="+", metavar="A,B,C", help="a train's terraces at the start"
+    )
+    study.add_argument(
+        "--waves", action="append", metavar="MODE=SITES", help="or waves on even ones, such as 2=8"
+    )
+    study.add_argument(
         "--sweep", action="append", default=[], metavar="FIELD=VALUES", help="repeat for a grid"
     )
 
@@ -103,7 +112,7 @@ def _add_run(run: Any) -> None:
 def build() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="gpukmc",
-        description="Ensemble kinetic Monte Carlo for a crystal step: the 1D KRSOS model.",
+        description="Ensemble kinetic Monte Carlo for crystal steps: the 1D KRSOS model.",
         epilog="example: gpukmc run --N 50 --k 0.01 --times 1,10,100 --replicas 1e5 -o run.zarr",
     )
     parser.add_argument("--version", action="version", version=f"gpukmc {__version__}")

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from .. import _checks, plots
 from .._measures.observables import OBSERVABLES
-from .._model.parameters import EXTENSIONS, FIELDS
+from .._model.parameters import FIELDS
 from .._store.reader import load
 from .._study import reading
 from .._study.result import DONE
@@ -92,7 +92,7 @@ def _narrow(result: xr.Dataset, selections: list[str]) -> tuple[xr.Dataset, str]
         n: reading.parameter(result, n) for n in FIELDS
     }
     fixed = {name: float(value.values) for name, value in known.items() if not value.ndim}
-    return result, ", ".join(f"{n} = {x:g}" for n, x in fixed.items() if x or n not in EXTENSIONS)
+    return result, ", ".join(f"{n} = {x:g}" for n, x in fixed.items() if tables.is_in_use(n, x))
 
 
 def _default_output(store: str) -> Path:

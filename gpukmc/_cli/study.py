@@ -9,7 +9,9 @@ import numpy as np
 
 from .. import _checks
 from .._measures.observables import OBSERVABLES
-from .._model.parameters import FIELDS, Model
+from .._model.parameters import FIELDS, WHOLE, Model
+from .._model.widths import Waves
+from .._study.grid import EVEN
 from .._study.study import Study, make_steady_study, make_study
 from . import toml_file, values
 from .parser import ENERGY_FLAGS
@@ -17,6 +19,7 @@ from .parser import ENERGY_FLAGS
 KEYS = (
     *("replicas", "seed", "times", "Dt", "initial", "sampling", "precision", "observables"),
     *("F_schedule", "stop_at", "reuse", "model", "sweep", "min_replicas", "steady", "stretch"),
+    *("widths", "waves"),
 )
 COUNTS = ("replicas", "min_replicas", "seed", "stop_at")
 ENERGIES = tuple(ENERGY_FLAGS)
@@ -26,7 +29,7 @@ FLAGS_ONLY = ("backend", "threads", "devices", "scheduler", "output")
 # The fields that energies give: always, or if their own energy is there.
 FROM_ENERGIES = {
     **dict.fromkeys(("k", "D", "phi_plus", "phi_minus"), "temperature"),
-    **{name: f"E_{name}" for name in ("desorption", "drift", "permeability")},
+    **{name: f"E_{name}" for name in ("desorption", "drift", "permeability", "repulsion")},
 }
 
 
@@ -38,7 +41,7 @@ def _read(path: Path) -> dict[str, Any]:
             raise ValueError(f"{key} is not a key of a study; give it as the flag --{key}")
         if key in map(str.lower, PARAMETERS):
             raise ValueError(f"the key {key!r} belongs below a line [model]")
-    for section in ("model", "sweep", "precision", "f_schedule"):
+    for section in ("model", "sweep", "precision", "f_schedule", "waves"):
         if isinstance(inner := sections.get(section), dict):
             for key in (key for key in inner if key.lower() in map(str.lower, KEYS)):
                 raise ValueError(
@@ -86,7 +89,7 @@ def _model(fields: dict[str, Any], flags: dict[str, Any], sweep: dict[str, Any])
     if sweep.keys() & set(ENERGIES):
         return functools.partial(_build, fixed)
     firsts = {
-        name: next(iter(axis), 3 * (name == "N")) if hasattr(axis, "__len__") else axis
+        name: next(iter(axis), 3 * (name in WHOLE)) if hasattr(axis, "__len__") else axis
         for name, axis in sweep.items()
     }
     return _build(fixed, **firsts)
@@ -103,6 +106,12 @@ def _with_flags(study: dict[str, Any], args: argparse.Namespace) -> dict[str, An
         kind, colon, text = args.initial.partition(":")
         items = values.from_flag("initial", text) if "," in text or ":" in text else text
         study["initial"] = {kind: items} if colon else kind
+    if args.widths or args.waves:
+        study = {key: value for key, value in study.items() if key not in ("widths", "waves")}
+    if args.widths:
+        study["widths"] = " ".join(args.widths)
+    if args.waves:
+        study["waves"] = values.assignments("--waves", args.waves)
     if args.precision:
         study["precision"] = values.assignments("--precision", args.precision)
     if args.observables:
@@ -138,6 +147,22 @@ def _precision(given: Any) -> Any:
         return given
     errors = values.table("precision", given, OBSERVABLES)
     return {name: values.share(f"the precision of {name}", error) for name, error in errors.items()}
+
+
+def _widths(study: dict[str, Any]) -> Any:
+    if "waves" not in study:
+        given = values.word(study.get("widths", EVEN))
+        return None if given == EVEN else values.numbers("widths", values.names(given))
+    if "widths" in study:
+        raise ValueError("the study gives both widths and waves; keep one")
+    if not isinstance(waves := study["waves"], dict):
+        raise TypeError("waves must be a table of MODE = SITES, such as waves = {2 = 8}")
+    return Waves(
+        {
+            values.number("a wave's mode", q): values.number("a wave's amplitude", x)
+            for q, x in waves.items()
+        }
+    )
 
 
 def _like(stored: np.ndarray | None, typed: Any) -> Any:
@@ -177,6 +202,7 @@ def checked(args: argparse.Namespace, stored: dict[str, np.ndarray]) -> tuple[St
         "model": model,
         "initial": values.initial(initial, functools.partial(_like, stored.get("initial"))),
         "sweep": sweep,
+        "widths": _widths(study),
         "precision": _precision(study.get("precision")),
         "observables": observables,
         "F_schedule": values.schedule(study.get("F_schedule")),

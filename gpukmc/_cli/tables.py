@@ -11,14 +11,20 @@ import xarray as xr
 from .._measures.intervals import SAMPLINGS
 from .._measures.labels import BOUNDS
 from .._measures.observables import OBSERVABLES, available
-from .._model.parameters import EXTENSIONS, FIELDS
+from .._model.parameters import EXTENSIONS, FIELDS, OF_TRAINS
 from .._study import reading
 from .._study.result import DONE
 from .._study.study import Study
 from .._study.verdicts import FLAGS
 
 COLUMNS = ("adatoms", "supersaturation_plus", "flux_plus", "step_position", "step_velocity")
+TRAIN_COLUMNS = ("height_variance", "width_variance", "widest_terrace", "adatoms")
 MAX_ROWS = 8
+
+
+def is_in_use(name: str, value: float) -> bool:
+    """Whether a field is worth showing."""
+    return value != (dict.fromkeys(EXTENSIONS, 0) | OF_TRAINS).get(name)
 
 
 def with_error(value: float, error: float) -> str:
@@ -33,7 +39,9 @@ def with_error(value: float, error: float) -> str:
 
 def chosen_scalars(result: xr.Dataset, preferred: Sequence[str], most: int = 0) -> list[str]:
     """As many as are preferred: those with a precision, those of options in use, then the usual."""
-    scalars = [name for name, about in OBSERVABLES.items() if name in result and not about.dims]
+    scalars = [
+        name for name, about in OBSERVABLES.items() if name in result.data_vars and not about.dims
+    ]
     special = [name for name in scalars if OBSERVABLES[name].needs]
     ranked = [
         *json.loads(result.attrs.get("precision", "{}")),
@@ -47,7 +55,8 @@ def chosen_scalars(result: xr.Dataset, preferred: Sequence[str], most: int = 0) 
 def results(result: xr.Dataset) -> str:
     """A few times of one point, or the last time of a few points."""
     swept, time_dim = reading.sweep_dims(result), reading.time_dim(result)
-    dims, names = swept or [str(time_dim)] * bool(time_dim), chosen_scalars(result, COLUMNS, 4)
+    columns = TRAIN_COLUMNS if reading.is_train(result) else COLUMNS
+    dims, names = swept or [str(time_dim)] * bool(time_dim), chosen_scalars(result, columns, 4)
     shape, keys = [result.sizes[dim] for dim in dims], swept or ["time"] * bool(time_dim)
     count, verdicts = math.prod(shape), [name for name in FLAGS if name in result]
     by_point = [DONE, *verdicts] * bool(verdicts)
@@ -81,7 +90,7 @@ def _span(values: Sequence[float] | np.ndarray) -> str:
 
 def study_facts(study: Study) -> dict[str, Any]:
     conditions, fixed = study.recipe.conditions, study.fixed_fields
-    shown = {name: value for name, value in fixed.items() if value or name not in EXTENSIONS}
+    shown = {name: value for name, value in fixed.items() if is_in_use(name, value)}
     varying = [name for name in FIELDS if name not in fixed and name not in study.grid.axes]
     times = _span(study.times.reshape(-1, study.samples)[0])
     switches, initial = len(conditions.schedule.begins) - 1, conditions.initial
@@ -94,12 +103,16 @@ def study_facts(study: Study) -> dict[str, Any]:
         "steady": f"the last interval is the window; stretch {study.steady:g}" * bool(study.steady),
         "sampling": SAMPLINGS[study.recipe.interval],
         "initial": initial if isinstance(initial, str) else f"{initial!r:.70}",
+        "widths": "" if study.widths is None else _span(study.part([0]).widths_of(0)),
         "F_schedule": ""
         if conditions.schedule.is_steady
         else f"{switches:,} switches, factors up to {conditions.schedule.factors.max():g}",
         "stop_at": conditions.stop_at,
         "observables": ", ".join(study.recipe.observables)
-        * (study.recipe.observables != available(study.models, conditions.stop_at)),
+        * (
+            study.recipe.observables
+            != available(study.models, conditions.stop_at, study.recipe.interval)
+        ),
         "precision": ", ".join(f"{name}={x:g}" for name, x in (study.precision or {}).items()),
         "replicas": f"{'at most ' * bool(study.precision)}{study.replicas:,} at each point"
         + f", and at least {min(study.min_replicas, study.replicas):,}" * bool(study.precision),

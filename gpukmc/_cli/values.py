@@ -16,7 +16,10 @@ from .._study.grid import MAX_AXIS
 from .parser import VALUES
 
 DIGITS = 40
-EXAMPLES = {"--precision": "NAME=ERROR, such as flux_plus=0.01"}
+EXAMPLES = {
+    "--precision": "NAME=ERROR, such as flux_plus=0.01",
+    "--waves": "MODE=SITES, such as 2=8",
+}
 
 
 def table(name: str, given: Any, keys: Collection[str]) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from .._measures.tally import BATCH_MASK, CHANNELS, HELD, Channel, Tally, integr
 from .._model import events
 from .._model.conditions import Conditions
 from .._model.parameters import Model
+from .._model.table import Lattice
 from .._study import streams
 from .._study.states import Pending, States
 from .._study.study import Part
@@ -39,12 +40,19 @@ class Extras(NamedTuple):
     stop_at: int  # 0 for never
 
 
+class Train(NamedTuple):
+    widths: np.ndarray  # int32 (steps,): at the start
+    slots: np.ndarray  # uint32, from events.slot_table
+    repulsion: np.float32
+
+
 class Variant(NamedTuple):
     """Each has a kernel of its own, so that a run pays for nothing that it does not use."""
 
     planes: bool
     interval: bool
     extended: bool
+    train: bool = False
 
 
 class Point(NamedTuple):
@@ -60,6 +68,12 @@ class Point(NamedTuple):
     channels: np.ndarray  # int64, from Tally.table
     intervals: Intervals | None
     extras: Extras | None
+    train: Train | None
+
+    @property
+    def steps(self) -> int:
+        """Of a train; 0 for one step, which needs no table of them."""
+        return 0 if self.train is None else len(self.train.widths)
 
     @property
     def sums_shape(self) -> tuple[int, int, int]:
@@ -67,8 +81,9 @@ class Point(NamedTuple):
 
     @property
     def variant(self) -> Variant:
-        planes = self.cells <= streams.PLANE_CELLS
-        return Variant(planes, self.intervals is not None, self.extras is not None)
+        is_train = self.train is not None
+        planes = self.cells <= streams.PLANE_CELLS and not is_train
+        return Variant(planes, self.intervals is not None, self.extras is not None, is_train)
 
 
 class Job(NamedTuple):
@@ -152,7 +167,12 @@ def whole_sums(jobs: Sequence[Job], legs: Sequence[Leg]) -> list[np.ndarray]:
 
 
 def make_point(
-    model: Model, times: np.ndarray, conditions: Conditions, seed: int, tally: Tally
+    model: Model,
+    times: np.ndarray,
+    conditions: Conditions,
+    seed: int,
+    tally: Tally,
+    widths: np.ndarray,
 ) -> Point:
     start = conditions.start(model)
     random = start.mean.any()
@@ -163,17 +183,17 @@ def make_point(
     schedule = conditions.schedule
     pieces = np.stack([schedule.begins * model.D, schedule.factors])
     scheduled = model.F > 0 and not schedule.is_steady
-    deposits_apart = scheduled or model.permeability > 0
-    extended = deposits_apart or model.drift or model.desorption or conditions.stop_at
+    deposits_apart = scheduled or (model.permeability > 0 and model.steps == 1)
+    extended = deposits_apart or events.splits_cells(model) or conditions.stop_at
 
-    channels = tally.table(model.N).copy()
+    channels = tally.table(lattice := Lattice.of(model)).copy()
     if not model.desorption:  # so that the sums do not depend on a sweep's other points
         channels[Channel.OCCUPIED] = -1
     if not scheduled:
         pieces = np.array([[0.0], [float(deposits_apart)]])
     return Point(
-        cells=model.N - 1,
-        key=streams.point_key(seed, model, start, pieces if scheduled else None),
+        cells=lattice.cells,
+        key=streams.point_key(seed, model, start, pieces if scheduled else None, widths),
         rates=events.rate_table(model, with_deposits=not deposits_apart),
         due=_split(times * model.D),
         start_counts=start.fixed if random or start.fixed.any() else np.empty(0, np.int64),
@@ -182,12 +202,19 @@ def make_point(
         channels=channels,
         intervals=_intervals(model, times) if tally.interval else None,
         extras=_extras(model, pieces, conditions.stop_at) if extended else None,
+        train=_train(model, widths) if model.steps > 1 else None,
     )
 
 
 def point_of(part: Part, row: int, tally: Tally | None = None) -> Point:
     model, recipe = part.models.model(row), part.recipe
-    return make_point(model, part.times[row], recipe.conditions, part.seed, tally or recipe.tally)
+    times, widths = part.times[row], part.widths_of(row)
+    return make_point(model, times, recipe.conditions, part.seed, tally or recipe.tally, widths)
+
+
+def _train(model: Model, widths: np.ndarray) -> Train:
+    repulsion = np.float32(model.repulsion * (model.repulsion >= events.SMALLEST_RATE))
+    return Train(widths.astype(np.int32), events.slot_table(model), repulsion)
 
 
 def _intervals(model: Model, times: np.ndarray) -> Intervals:
@@ -198,17 +225,16 @@ def _intervals(model: Model, times: np.ndarray) -> Intervals:
 
 def _extras(model: Model, pieces: np.ndarray, stop_at: int | None) -> Extras:
     begins, factors = pieces[:, pieces[0] < 1e30]  # no clock gets further
-    table, rates = np.zeros((len(begins), 3), np.float32), factors * model.epsilon
+    table, rates = np.zeros((len(begins), 3), np.float32), factors * model.epsilon * model.steps
     table[:, 0] = np.where(rates >= events.SMALLEST_RATE, rates, 0)
     table[:-1, 1:], table[-1, 1] = _split(begins[1:]), np.inf
     choices, shares = zip(*events.cell_rates(model), strict=True)
-    total = 2 + model.desorption / model.D
+    total = events.cell_total(model)
     rarest = [share / total * (share / total >= events.SMALLEST_RATE) for share in shares[:2]]
-    splits = model.drift or model.desorption
     return Extras(
         table,
         np.array([total, *rarest], np.float32),
-        np.array(choices if splits else [], np.int32),
+        np.array(choices if events.splits_cells(model) else [], np.int32),
         stop_at or 0,
     )
 

@@ -9,6 +9,7 @@ from .._measures.observables import available, tally_for
 from .._model.conditions import Conditions
 from .._model.initial import Fixed, Geometric
 from .._model.parameters import Model
+from .._model.widths import even
 from .contract import Job, Variant, make_point
 
 
@@ -16,6 +17,7 @@ class Case(NamedTuple):
     model: Model
     conditions: Conditions
     interval: bool = False
+    widths: tuple[int, ...] = ()
 
 
 def _cases() -> dict[str, Case]:
@@ -31,6 +33,10 @@ def _cases() -> dict[str, Case]:
     pulsed = Conditions.checked(Geometric(0.03), [(0.5, 0), (1, 3), (2.5, 0.5)], stop_at=7)
     for name, N in (("planes", 9), ("lists", 66)):
         cases[f"extended {name}"] = Case(Model(N, 0.3, 0.8, 1, 2, 0.4, 1, 0.2, -0.3, 0.7), pulsed)
+    train = Model(4, 0.4, 0.3, 1, 0.6, 1, steps=5, repulsion=40)
+    cases["train"] = Case(train, Conditions.checked(Geometric(0.4)), widths=(2, 2, 9, 3, 4))
+    train = Model(3, 0.4, 0.5, 1, 2, 0.4, 1, 0.2, -0.3, 0.7, steps=4, repulsion=2)
+    cases["extended train"] = Case(train, pulsed)
     return cases | {
         f"{name}, intervals": case._replace(interval=True) for name, case in cases.items()
     }
@@ -58,14 +64,20 @@ DIGESTS = {
     "no events, intervals": "39b1910c914508d8",
     "extended planes, intervals": "671f5506ed1cd4ad",
     "extended lists, intervals": "5406aee701d699f7",
+    "train": "9dbd7bb3e9240c83",
+    "extended train": "1075c4c25cba006f",
+    "train, intervals": "88caf0164d23dee2",
+    "extended train, intervals": "121486080e00371b",
 }
 
 
 def job(name: str) -> Job:
-    model, conditions, interval = CASES[name]
-    tally = tally_for(available(model, conditions.stop_at), interval, bool(conditions.stop_at))
+    model, conditions, interval, widths = CASES[name]
+    names, stops = available(model, conditions.stop_at, interval), bool(conditions.stop_at)
+    tally = tally_for(names, interval, stops, model.steps > 1)
+    point = make_point(model, TIMES, conditions, 1, tally, np.array(widths or even(model)))
     first = 2**32 - 70  # so that the replica's number carries into its high word
-    return Job(make_point(model, TIMES, conditions, 1, tally), first, first + 140)
+    return Job(point, first, first + 140)
 
 
 def jobs() -> dict[str, Job]:
@@ -74,7 +86,7 @@ def jobs() -> dict[str, Job]:
 
 def first_use_case(variant: Variant) -> str:
     """One that suits every kernel of the variant."""
-    name = "planes" if variant.planes else "lists"
+    name = "train" if variant.train else "planes" if variant.planes else "lists"
     name = f"extended {name}" if variant.extended else "widest " * variant.planes + name
     return name + ", intervals" * variant.interval
 

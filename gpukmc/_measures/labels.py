@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex
 
+from .._model.table import Lattice
 from . import intervals
 from .observables import OBSERVABLES, lattice_axes
 
@@ -46,6 +47,14 @@ COORDINATES = {
     "desorption": Quantity("desorption rate of an occupied site", "1/time"),
     "drift": Quantity("bias of hops toward larger x"),
     "permeability": Quantity("factor on hops across the step"),
+    "steps": Quantity("number of steps"),
+    "repulsion": Quantity("strength of the steps' repulsion"),
+    "E_repulsion": Quantity("energy E_repulsion", "eV"),
+    "terrace": Quantity("terrace, which lies right of the step of that number"),
+    "step": Quantity("number of the step"),
+    "width": Quantity("sites of a terrace; the last is that many or more"),
+    "mode": Quantity("periods of a wave round the ring"),
+    "start_width": Quantity("sites that the terrace starts with"),
     "temperature": Quantity("temperature", "K"),
     "attempt_frequency": Quantity("attempt frequency", "1/time"),
     **{
@@ -133,4 +142,4 @@ def point_dataset(
         name: variable((*leading, *QUANTITIES[name].dims), data, attributes_of(name, interval))
         for name, data in values.items()
     }
-    return dataset(variables, coords | axes(lattice_axes(N, values)), attrs)
+    return dataset(variables, coords | axes(lattice_axes(Lattice(N), values)), attrs)

@@ -42,7 +42,7 @@ class Grains:
     def __init__(
         self, models: Models, conditions: Conditions, window: Window, replicas: np.ndarray
     ) -> None:
-        """`models` has one N, and arrays over (point, 1)."""
+        """`models` has one lattice, and arrays over (point, 1)."""
         self.m, self._window, self._replicas = models, window, replicas
         m, self._visits = models, Visits(models, window.span)
         self._begun = window.end > 0
@@ -89,6 +89,11 @@ class Grains:
     def edge_pile(self, side: str) -> Any:
         share = self._share(self._visits.in_pile(), probed=False)
         return (self._end_varies(side) & (self._most > 1)) * share
+
+    def beside_steps(self, side: str | None) -> Any:
+        """In a train, where they are probed: of the adatoms on that side, or else of a pile."""
+        duration = self._visits.on_edge(side) if side else self._visits.in_pile()
+        return ((self._begun | self._random) & (self._most > (not side))) * self._share(duration)
 
     def _profile(self, duration: Any, fewest: int, ends: Callable[[str], Any] | None) -> Any:
         grains = self._varies * ((self._most >= fewest) * self._share(duration))[..., None]

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._model.conditions import Conditions
-from .._model.table import Models
+from .._model.table import Lattice, Models
 from . import intervals
-from .observables import OBSERVABLES, Means, lattice_axes, tally_for
+from .formulas import Means
+from .observables import OBSERVABLES, lattice_axes, observables_of, tally_for
 from .rarity import Grains, Window
 from .tally import COUNTED, TIMED, Channel, Tally
 
@@ -36,10 +37,12 @@ class Recipe:
     conditions: Conditions
     interval: bool
     observables: tuple[str, ...]
+    is_train: bool = False
 
     @property
     def tally(self) -> Tally:
-        return tally_for(self.observables, self.interval, self.conditions.stop_at is not None)
+        stops = self.conditions.stop_at is not None
+        return tally_for(self.observables, self.interval, stops, self.is_train)
 
 
 def over_batches(values: np.ndarray) -> np.ndarray:
@@ -97,7 +100,7 @@ class _Weights:
 
 
 class Batches:
-    """The sums of some points of one N, over (batch, point, time, channel).
+    """The sums of some points of one lattice, over (batch, point, time, channel).
 
     `spans` holds the beginning and end of each sample, over (point, time, 2).
     """
@@ -110,11 +113,12 @@ class Batches:
         spans: np.ndarray,
         conditions: Conditions,
     ) -> None:
-        self._sums, self._tally, self._N = sums, tally, int(models.N[0])
+        self._sums, self._tally, self._lattice = sums, tally, models.lattice()
+        self.observables = observables_of(self._lattice.steps > 1)
         self.m, self.times, self._conditions = models[:, None], spans[..., 1], conditions
         self._spans = spans
         self.lengths = intervals.lengths(spans, self.m.D) if tally.interval else None
-        self.probes = None if self.lengths is None else intervals.probes(self.lengths, self._N)
+        self.probes = None if self.lengths is None else intervals.probes(self.lengths, self.m.N)
         self._running = _Weights(self._read(Channel.RUNNING).astype(np.float64))
         self.started = over_batches(tally.started(sums))
         running = self._running.total
@@ -122,7 +126,7 @@ class Batches:
         self._known: dict[Channel, np.ndarray] = {}
 
     def _read(self, channel: Channel) -> Any:
-        return self._tally.read(self._sums, channel, self._N)
+        return self._tally.read(self._sums, channel, self._lattice)
 
     def _cut(self, channel: Channel) -> Any:
         return self._read(channel) if channel in self._tally.channels else 0.0
@@ -155,7 +159,7 @@ class Batches:
     def estimate(self, name: str) -> Estimate:
         means = Means(self._remembered, self.m, self.lengths, self._bessel)
         with np.errstate(all="ignore"):
-            values = OBSERVABLES[name].formula(means)
+            values = self.observables[name].formula(means)
             return Estimate(values[0], values[1:] - values[0])
 
     def replicas(self, name: str) -> np.ndarray:
@@ -180,7 +184,7 @@ class Batches:
         else:
             window = Window.of_intervals(self.times, self.lengths, 1 / self.probes)
         rarity = self.grains(window)
-        grains = {name: OBSERVABLES[name].grain(rarity, self.lengths) for name in names}
+        grains = {name: self.observables[name].grain(rarity, self.lengths) for name in names}
 
         samples, step = self.times.shape[1], max(1, SLAB_BYTES // self._sums[:, :, 0].nbytes)
         for part in (slice(at, at + step) for at in range(0, samples, step)):
@@ -188,14 +192,16 @@ class Batches:
             for name in names:
                 estimate = slab.estimate(name)
                 share = along(1 / slab.replicas(name), estimate.mean)
-                unseen = OBSERVABLES[name].unseen(grains[name][:, part], estimate.mean, share)
+                unseen = self.observables[name].unseen(grains[name][:, part], estimate.mean, share)
                 yield name, part, estimate.mean
                 yield f"{name}_se", part, estimate.error(unseen)
 
 
-def blank(names: Sequence[str], leading: tuple[int, ...], N: int) -> dict[str, np.ndarray]:
+def blank(
+    names: Sequence[str], leading: tuple[int, ...], lattice: Lattice
+) -> dict[str, np.ndarray]:
     """Each observable and its error, as NaN."""
-    axes = lattice_axes(N)
+    axes = lattice_axes(lattice, names)
     return {
         key: np.full(leading + tuple(len(axes[dim]) for dim in OBSERVABLES[name].dims), np.nan)
         for name in names
@@ -208,15 +214,14 @@ def summarise(
     models: Models,
     spans: np.ndarray,
     recipe: Recipe,
-    longest: int,
+    longest: Lattice,
     names: Sequence[str] | None = None,
 ) -> dict[str, np.ndarray]:
-    """Observables and errors of many points. Terraces below `longest` are padded with NaN."""
+    """Observables and errors of many points. Those smaller than `longest` are padded with NaN."""
     names, samples = recipe.observables if names is None else names, spans.shape[1]
     found, tally = blank(names, (len(sums), samples), longest), recipe.tally
-    for N in np.unique(models.N).tolist():
-        alike, width = np.flatnonzero(models.N == N), tally.width(N)
-        step = max(1, SLAB_BYTES // tally.size(N, samples))
+    for lattice, alike in models.by_lattice():
+        width, step = tally.width(lattice), max(1, SLAB_BYTES // tally.size(lattice, samples))
         for rows in (alike[at : at + step] for at in range(0, len(alike), step)):
             points = [sums[row][..., :width] for row in rows]
             stacked = np.stack(points, axis=1) if len(rows) > 1 else points[0][:, None]

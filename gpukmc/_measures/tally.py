@@ -6,12 +6,15 @@ A run keeps only the channels that its observables need. docs/store.md says what
 import dataclasses
 import enum
 import functools
+import itertools
 from collections.abc import Collection
 from typing import Any, Self
 
 import numpy as np
 
 from .._model.events import EDGE_STATES, FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
+from .._model.table import Lattice
+from .._model.widths import NARROWEST
 
 BATCHES = 32  # replica r belongs to batch r mod BATCHES
 COUNT_BINS = 65
@@ -20,6 +23,8 @@ COUNT_CLASSES = 3
 # s^2 is summed in three limbs, since one int64 would overflow.
 LIMB_BITS = 24
 LIMBS = 3
+PAIR_LIMBS = 2
+WIDEST_BIN = 4  # times N
 
 
 class Channel(enum.IntEnum):
@@ -32,6 +37,13 @@ class Channel(enum.IntEnum):
     SHIFT = enum.auto()
     SHIFT_SQUARED = enum.auto()
     ENDED = enum.auto()
+    # The same for a train's widths.
+    WIDTH_SQUARES = enum.auto()
+    HEIGHT_SQUARES = enum.auto()
+    WIDEST = enum.auto()
+    TERRACES = enum.auto()
+    WIDTH_PAIRS = enum.auto()
+    WIDTH_COUNTS = enum.auto()
     # Intervals only: the ticks spent in a state of the edge, then counted events.
     FIRST_OCCUPIED = enum.auto()
     FIRST_PILED = enum.auto()
@@ -50,6 +62,11 @@ class Channel(enum.IntEnum):
     OCCUPIED = enum.auto()
     ON_FIRST = enum.auto()
     ON_LAST = enum.auto()
+    # The same for a train: its steps together, and for a replay each cell of its ring.
+    AFTER_STEPS = enum.auto()
+    BEFORE_STEPS = enum.auto()
+    PILED_STEPS = enum.auto()
+    CELLS = enum.auto()
     # The same for each of sites 0 .. N-1 in turn, so that a shorter terrace is a shorter array.
     BY_CLASS = enum.auto()
     ON_SITE = enum.auto()
@@ -65,7 +82,26 @@ WIDTHS = dict.fromkeys(Channel, 1) | {
     Channel.SHIFT_SQUARED: LIMBS,
     Channel.COUNT: COUNT_BINS,
     Channel.BY_CLASS: COUNT_CLASSES,
+    Channel.WIDTH_SQUARES: LIMBS,
+    Channel.HEIGHT_SQUARES: LIMBS,
 }
+_ANY = Lattice(3, 2)  # for the groups that come before all that depend on the lattice
+
+
+def group_width(channel: Channel, lattice: Lattice) -> int:
+    """For each site, if it has one for each."""
+    return {
+        Channel.TERRACES: lattice.steps,
+        Channel.WIDTH_PAIRS: PAIR_LIMBS * (lattice.steps // 2 + 1),
+        Channel.WIDTH_COUNTS: WIDEST_BIN * lattice.N - NARROWEST + 1,
+        Channel.CELLS: lattice.cells,
+    }.get(channel, WIDTHS[channel])
+
+
+def from_limbs(limbs: np.ndarray) -> Any:
+    """Which lie along the last axis."""
+    return sum(limbs[..., i] * 2.0 ** (LIMB_BITS * i) for i in range(limbs.shape[-1]))
+
 
 # Engines read a table: each group's offset, or -1, and then these entries.
 PER_SITE, HELD, CHANNELS, BATCH_MASK, TABLE_SIZE = range(len(Channel), len(Channel) + 5)
@@ -129,84 +165,82 @@ class Tally:
     def attribute(self) -> str:
         return " ".join(channel.name.lower() for channel in self.channels)
 
-    @functools.cached_property
-    def _offsets(self) -> dict[Channel, int]:
-        ends = np.cumsum([WIDTHS[channel] for channel in self.channels]).tolist()
-        return dict(zip(self.channels, [0, *ends], strict=False))
+    @functools.lru_cache(maxsize=256)  # noqa: B019
+    def _offsets(self, lattice: Lattice) -> list[int]:
+        """Where each group begins, kept or not, and then where the first site's channels end."""
+        widths = [group_width(channel, lattice) * (channel in self.channels) for channel in Channel]
+        return [0, *itertools.accumulate(widths)]
 
-    def _width(self, below: int) -> int:
-        return sum(WIDTHS[channel] for channel in self.channels if channel < below)
-
-    @functools.cached_property
-    def _sites(self) -> tuple[int, int]:
+    def _sites(self, lattice: Lattice) -> tuple[int, int]:
         """Where the sites' channels begin, and how many each has."""
-        return self._width(Channel.BY_CLASS), self._width(len(Channel)) - self._width(
-            Channel.BY_CLASS
-        )
+        offsets = self._offsets(lattice)
+        return offsets[Channel.BY_CLASS], offsets[-1] - offsets[Channel.BY_CLASS]
 
-    def width(self, N: int) -> int:
-        return self._sites[0] + self._sites[1] * N
+    def width(self, lattice: Lattice) -> int:
+        begin, stride = self._sites(lattice)
+        return begin + stride * lattice.N
 
-    def shape(self, N: int, samples: int) -> tuple[int, int, int]:
-        return self.batches, samples, self.width(N)
+    def shape(self, lattice: Lattice, samples: int) -> tuple[int, int, int]:
+        return self.batches, samples, self.width(lattice)
 
-    def size(self, N: int, samples: int) -> int:
+    def size(self, lattice: Lattice, samples: int) -> int:
         """In bytes."""
-        return 8 * self.batches * samples * self.width(N)
+        return 8 * self.batches * samples * self.width(lattice)
 
     @functools.lru_cache(maxsize=64)  # noqa: B019
-    def table(self, N: int) -> np.ndarray:
+    def table(self, lattice: Lattice) -> np.ndarray:
         """For the engines. The HELD first channels are recorded as differences in time."""
-        held = self._width(Channel.FIRST_OCCUPIED) if self.interval else self.width(N)
-        offsets = [self._offsets.get(channel, -1) for channel in Channel]
-        return np.array([*offsets, self._sites[1], held, self.width(N), self.batches - 1], np.int64)
+        offsets, width = self._offsets(lattice), self.width(lattice)
+        held = offsets[Channel.FIRST_OCCUPIED] if self.interval else width
+        kept = [offsets[channel] if channel in self.channels else -1 for channel in Channel]
+        return np.array([*kept, self._sites(lattice)[1], held, width, self.batches - 1], np.int64)
 
     def offers(self, channel: Channel) -> bool:
         return bool({channel, *_sources(channel, self.interval)} & set(self.channels))
 
-    def view(self, sums: np.ndarray, channel: Channel, N: int) -> np.ndarray:
+    def view(self, sums: np.ndarray, channel: Channel, lattice: Lattice) -> np.ndarray:
         """A group that is kept. Its last axes are the site and its own width, where it has them."""
-        at, width = self._offsets[channel], WIDTHS[channel]
+        at, width = self._offsets(lattice)[channel], group_width(channel, lattice)
         if channel >= Channel.BY_CLASS:
-            begin, stride = self._sites
-            sums, at = (
-                sums[..., begin : self.width(N)].reshape(*sums.shape[:-1], N, stride),
-                at - begin,
-            )
+            begin, stride = self._sites(lattice)
+            sums = sums[..., begin : self.width(lattice)].reshape(*sums.shape[:-1], -1, stride)
+            at -= begin
         return sums[..., at] if width == 1 else sums[..., at : at + width]
 
-    def read(self, sums: np.ndarray, channel: Channel, N: int) -> Any:
+    def read(self, sums: np.ndarray, channel: Channel, lattice: Lattice) -> Any:
         """Any group that `offers` admits."""
         if channel in self.channels:
-            return self.view(sums, channel, N)
+            return self.view(sums, channel, lattice)
         if channel in _EDGE_TESTS:
             flags, wanted = _EDGE_TESTS[channel]
-            edges = self.view(sums, Channel.EDGE, N)
+            edges = self.view(sums, Channel.EDGE, lattice)
             return sum(edges[..., edge] for edge in range(EDGE_STATES) if edge & flags == wanted)
         if channel == Channel.ON_SITE:
-            parts = self.view(sums, Channel.BY_CLASS, N)
+            parts = self.view(sums, Channel.BY_CLASS, lattice)
             return sum(parts[..., i] for i in range(COUNT_CLASSES))
         if channel == Channel.ADATOMS:
             profile = Channel.LAB if Channel.LAB in self.channels else Channel.ON_SITE
-            return self.read(sums, profile, N).sum(axis=-1)
-        site = {Channel.ON_FIRST: 1, Channel.ON_LAST: N - 1}[channel]
+            return self.read(sums, profile, lattice).sum(axis=-1)
+        site = {Channel.ON_FIRST: 1, Channel.ON_LAST: lattice.N - 1}[channel]
         if Channel.ON_SITE in self.channels:
-            return self.view(sums, Channel.ON_SITE, N)[..., site]
-        return self.view(sums, Channel.BY_CLASS, N)[..., site, :].sum(axis=-1)
+            return self.view(sums, Channel.ON_SITE, lattice)[..., site]
+        return self.view(sums, Channel.BY_CLASS, lattice)[..., site, :].sum(axis=-1)
 
     def started(self, sums: np.ndarray) -> Any:
         """The replicas in each batch, at each time."""
-        counts = self.read(sums, Channel.RUNNING, 0)
+        counts = self.read(sums, Channel.RUNNING, _ANY)
         return (
-            counts + self.view(sums, Channel.ENDED, 0) if Channel.ENDED in self.channels else counts
+            counts + self.view(sums, Channel.ENDED, _ANY)
+            if Channel.ENDED in self.channels
+            else counts
         )
 
     def replicas_in(self, sums: np.ndarray) -> int:
         return int(self.started(sums[:, 0]).sum())
 
-    def converted(self, sums: np.ndarray, source: "Tally", N: int) -> np.ndarray:
+    def converted(self, sums: np.ndarray, source: "Tally", lattice: Lattice) -> np.ndarray:
         """Another tally's sums in this layout. What it does not offer stays 0."""
-        result = np.zeros(self.shape(N, sums.shape[1]), np.int64)
+        result = np.zeros(self.shape(lattice, sums.shape[1]), np.int64)
         for channel in filter(source.offers, self.channels):
-            self.view(result, channel, N)[...] = source.read(sums, channel, N)
+            self.view(result, channel, lattice)[...] = source.read(sums, channel, lattice)
         return result

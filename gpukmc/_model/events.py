@@ -6,6 +6,10 @@ terrace sites. The engines therefore keep a ring of N-1 *cells* that never shift
 
 An event picks a cell, may take an adatom from it, and may give one to it or to a neighbour. The
 step moves by the number of adatoms that the terrace loses, deposition and desorption apart.
+
+A train is the same ring with a cut for each step. Its steps offer detachment whatever their state,
+and each occupied cell offers a *slot* on either side: a hop, or beside a step, attachment and
+crossing. What turns out not to apply is dropped, so a draw costs the same on any ring.
 """
 
 import numpy as np
@@ -40,6 +44,17 @@ CROSS_RIGHT = TAKES | GIVES | AT_LAST | TO_RIGHT
 CROSS_LEFT = TAKES | GIVES | TO_LEFT
 DESORB = AT_OCCUPIED | TAKES
 
+# In a train, a cell's count has the cuts beside it in its low bits.
+STEP_ON_LEFT = (1 << 13) - 1  # that step's number plus 1, or 0
+STEP_ON_RIGHT = 1 << 13
+CUT_BITS = 16
+
+# Rows of the table of a train's slots. A column is the side, plus 2 if the lot is below 0.
+HOP_ROW, ATTACH_ROW, CROSS_ROW, SLOT_ROWS = range(4)
+
+# Metropolis's rule is tested in stages of this height, so that no chance is too small to be met.
+ENERGY_STAGE = 8.0
+
 # Rows of the rate table. A column is an edge state.
 TOTAL_ROW = 0
 THRESHOLD_ROW = 1
@@ -55,6 +70,9 @@ SMALLEST_RATE = 2.0**-90
 def edge_rates(model: Model, edge: int) -> dict[int, float]:
     """Rates, in units of D, of the events other than those of cells that an edge state allows."""
     rates = {DEPOSIT: model.epsilon}
+    if model.steps > 1:
+        rates |= {DETACH_PLUS: model.k * model.phi_plus, DETACH_MINUS: model.k * model.phi_minus}
+        return {event: model.steps * rate for event, rate in rates.items()}
     if not edge & LAST_OCCUPIED:
         rates[DETACH_PLUS] = model.k * model.phi_plus
         rates[DETACH_MINUS] = model.k * model.phi_minus
@@ -71,12 +89,40 @@ def edge_rates(model: Model, edge: int) -> dict[int, float]:
 
 def cell_rates(model: Model) -> list[tuple[int, float]]:
     """The events that each occupied cell offers, with their rates in units of D, rarest first."""
-    rates = {
-        DESORB: model.desorption / model.D,
-        HOP_LEFT: 1 - model.drift,
-        HOP_RIGHT: 1 + model.drift,
-    }
+    left, right = (max(hop, attach + cross) for hop, attach, cross in _slots(model))
+    rates = {DESORB: model.desorption / model.D, HOP_LEFT: left, HOP_RIGHT: right}
     return sorted(rates.items(), key=lambda item: item[1])
+
+
+def cell_total(model: Model) -> float:
+    excess = sum(max(attach + cross - hop, 0) for hop, attach, cross in _slots(model))
+    return 2 + model.desorption / model.D + excess
+
+
+def splits_cells(model: Model) -> bool:
+    """Whether an occupied cell does anything but offer two sides at rate 1."""
+    return bool(model.drift or model.desorption or cell_total(model) != 2)
+
+
+def _slots(model: Model) -> list[tuple[float, float, float]]:
+    """To the left and to the right: the rates of a hop, and of what a train has in its place."""
+    sides = (1 - model.drift, model.phi_plus), (1 + model.drift, model.phi_minus)
+    is_train = model.steps > 1
+    return [(hop, phi * is_train, model.permeability * hop * is_train) for hop, phi in sides]
+
+
+def slot_table(model: Model) -> np.ndarray:
+    """The bits of float32 bounds on a lot in [-1/2, 1/2), a point on a circle of length 1.
+
+    A hop or an attachment is the arc upward from 0, where the lot is below its bound. A crossing is
+    the arc downward from 0, where it is above.
+    """
+    table = np.zeros((SLOT_ROWS, EDGE_STATES), np.float32)
+    for side, rates in enumerate(_slots(model)):
+        whole = max(rates[0], rates[1] + rates[2]) or 1.0
+        hop, attach, cross = (rate / whole * (rate / whole >= SMALLEST_RATE) for rate in rates)
+        table[:, side], table[:, side + 2] = (hop, attach, 1 - cross), (hop - 1, attach - 1, -cross)
+    return table.view(np.uint32)
 
 
 def rate_table(model: Model, with_deposits: bool = True) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .balance import steady_balance
-from .parameters import MAX_SITES, Model
+from .parameters import MAX_RING, Model, one_step
 
 NAMED = ("empty", "equilibrium", "steady")
 MAX_COUNT = 10**12
@@ -18,12 +18,12 @@ MAX_MEAN = 1e6  # beyond it a float32 draw no longer resolves single adatoms
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Fixed:
-    """Every replica starts with these counts on sites 1 .. N-1."""
+    """Every replica starts with these counts on sites 1 .. N-1; in a train, terrace by terrace."""
 
     counts: tuple[int, ...]
 
     def __init__(self, counts: Sequence[int] | np.ndarray) -> None:
-        values = _checks.real_array("Fixed counts", counts, MAX_SITES - 1)
+        values = _checks.real_array("Fixed counts", counts, MAX_RING)
         checked = tuple(_checks.whole("Fixed counts", n, 0, MAX_COUNT) for n in values.tolist())
         object.__setattr__(self, "counts", checked)
 
@@ -32,13 +32,13 @@ class Fixed:
 class Geometric:
     """Each site starts with an independent, geometrically distributed count.
 
-    `mean` is the mean number of adatoms on a site: one number, or one for each of sites 1 .. N-1.
+    `mean` is the mean number of adatoms on a site: one number, or one for each site, as for Fixed.
     """
 
     mean: float | tuple[float, ...]
 
     def __init__(self, mean: float | Sequence[float] | np.ndarray) -> None:
-        values = _checks.real_array("Geometric mean", mean, MAX_SITES - 1)
+        values = _checks.real_array("Geometric mean", mean, MAX_RING)
         checked = tuple(_checks.real("Geometric mean", m, 0, MAX_MEAN) for m in values.tolist())
         object.__setattr__(self, "mean", checked if np.ndim(mean) else checked[0])
 
@@ -62,12 +62,13 @@ class Profile(NamedTuple):
 
 def profile(initial: Initial, model: Model, factor: float = 1.0) -> Profile:
     """`factor` is that on F at time 0."""
-    sites = model.N - 1
+    sites = model.steps * (model.N - 1)
     fixed, mean = np.zeros(sites, np.int64), np.zeros(sites)
 
     def fitting(what: str, values: Any) -> Any:
         if isinstance(values, tuple) and len(values) != sites:
-            raise ValueError(f"initial has {len(values)} {what}, but N = {model.N} needs {sites}")
+            ring = f"N = {model.N}" + f" with steps = {model.steps}" * (model.steps > 1)
+            raise ValueError(f"initial has {len(values)} {what}, but {ring} needs {sites}")
         return values
 
     if isinstance(initial, Fixed):
@@ -80,7 +81,7 @@ def profile(initial: Initial, model: Model, factor: float = 1.0) -> Profile:
             f"not a {type(initial).__name__}"
         )
     elif _checks.one_of("initial state", initial, NAMED) == "steady":
-        mean[:] = steady_balance(model, factor).density
+        mean[:] = steady_balance(one_step(model, 'initial="steady"'), factor).density
         _checks.real("the adatoms on a site of a steady start", mean.max(), 0, MAX_MEAN)
     elif initial == "equilibrium":
         level = model.k / (1 - model.k)

@@ -1,11 +1,27 @@
 """Many models side by side, so that formulas can treat them at once."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .parameters import FIELDS, Model
+from .parameters import FIELDS, MAX_STEPS, Model
+
+
+class Lattice(NamedTuple):
+    """What the shapes of a point's arrays depend on."""
+
+    N: int
+    steps: int = 1
+
+    @classmethod
+    def of(cls, model: Model) -> "Lattice":
+        return cls(model.N, model.steps)
+
+    @property
+    def cells(self) -> int:
+        """The sites that can hold adatoms."""
+        return self.steps * (self.N - 1)
 
 
 class Models:
@@ -32,6 +48,16 @@ class Models:
 
     def model(self, row: int) -> Model:
         return Model(*(values[row].item() for values in self.fields.values()))
+
+    def lattice(self, row: int = 0) -> Lattice:
+        return Lattice(int(self.N.flat[row]), int(self.steps.flat[row]))
+
+    def by_lattice(self) -> Iterator[tuple[Lattice, np.ndarray]]:
+        """Each lattice, and the rows that have it."""
+        codes = self.N * (MAX_STEPS + 1) + self.steps
+        for code in np.unique(codes):
+            rows = np.flatnonzero(codes == code)
+            yield self.lattice(rows[0]), rows
 
     def first(self) -> Model:
         return Model(*(values.flat[0].item() for values in self.fields.values()))

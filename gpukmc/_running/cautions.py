@@ -85,6 +85,11 @@ def _idle_options(study: Study) -> Iterator[Caution]:
         )
 
 
+def _lone_repulsion(study: Study) -> Iterator[Caution]:
+    if study.models.repulsion.any() and not study.recipe.is_train:
+        yield "repulsion does nothing to one step alone; set steps to 2 or more", AccuracyWarning
+
+
 def _repeats(study: Study) -> Iterator[Caution]:
     if study.grid.axes.keys() <= study.grid.fields.keys():  # whose values are all distinct
         return
@@ -110,7 +115,7 @@ def _unresolved(study: Study, row: int) -> float | None:
     load = np.minimum(m.N, 1 + arrivals * np.minimum(lengths, m.N**2 / 12))
     with np.errstate(divide="ignore"):
         briefest = np.minimum(
-            1 / (FINEST_WAIT * (2 * load + arrivals + exchange)), lengths / FINEST_SPAN
+            1 / (FINEST_WAIT * m.steps * (2 * load + arrivals + exchange)), lengths / FINEST_SPAN
         )
     late = [ends[(arrivals * lengths > NEGLIGIBLE) & (briefest < CLOCK_RESOLUTION * ends * m.D)]]
     if study.recipe.interval and arrivals @ lengths > NEGLIGIBLE:
@@ -122,6 +127,7 @@ def _unresolved(study: Study, row: int) -> float | None:
 def _coarse_clock(study: Study) -> Iterator[Caution]:
     m, schedule, end = study.models, study.recipe.conditions.schedule, study.times[..., -1]
     fastest = 2 * m.N + m.epsilon * schedule.factors.max() + 2 * (m.phi_plus + m.phi_minus)
+    fastest = fastest * m.steps
     briefest = np.diff(schedule.begins).min(initial=np.inf)
     if study.recipe.interval:
         briefest = np.minimum(briefest, np.diff(study.times).min(axis=-1, initial=np.inf))
@@ -170,7 +176,15 @@ def _ceiling(study: Study, result: xr.Dataset) -> Iterator[Caution]:
 
 
 def before(study: Study) -> None:
-    for check in (_run_away, _unsteady, _vanishing, _idle_options, _repeats, _coarse_clock):
+    for check in (
+        _run_away,
+        _unsteady,
+        _vanishing,
+        _idle_options,
+        _lone_repulsion,
+        _repeats,
+        _coarse_clock,
+    ):
         for message, category in check(study):
             warnings.warn(message, category, stacklevel=4)
 

@@ -19,7 +19,7 @@ def _life(m: Models) -> Any:
 
 
 def events_until(m: Models, conditions: Conditions, time: Any) -> tuple[Any, Any]:
-    """A replica's events, and its mean number of occupied sites, up to that time."""
+    """A replica's draws, and its mean number of occupied sites, up to that time."""
     cells, phi, life = m.N - 1.0, m.phi_plus + m.phi_minus, _life(m)
     duration = np.maximum(time * m.D, 1e-100)
     epsilon = m.epsilon * conditions.schedule.mean_factor(0 * time, time)
@@ -35,8 +35,12 @@ def events_until(m: Models, conditions: Conditions, time: Any) -> tuple[Any, Any
     detached = np.minimum(released, m.k * np.minimum(phi * duration / 2, 1.5 * np.sqrt(duration)))
     adatoms = initial * remaining + detached + epsilon / (1 / life + 2 / duration)
     adatoms = np.minimum(adatoms, np.maximum(initial, released + epsilon * life))
-    occupied = np.minimum(cells * adatoms / (cells + adatoms), conditions.stop_at or np.inf)
-    return duration * 2 * (occupied + epsilon + m.k * phi), occupied
+    occupied = np.minimum(
+        m.steps * cells * adatoms / (cells + adatoms), conditions.stop_at or np.inf
+    )
+    slots = np.maximum(m.phi_plus + m.permeability, 1) + np.maximum(m.phi_minus + m.permeability, 1)
+    draws = np.where(m.steps > 1, slots, 2) * occupied + 2 * m.steps * (epsilon + m.k * phi)
+    return duration * draws, occupied
 
 
 def replica_costs(study: Study) -> np.ndarray:
@@ -44,8 +48,12 @@ def replica_costs(study: Study) -> np.ndarray:
     conditions, end = study.recipe.conditions, study.times[..., -1]
     events, occupied = events_until(study.models, conditions, end)
     switches = np.searchsorted(conditions.schedule.begins, end)
-    sampling = np.minimum(study.samples, 1 + events) * (4 + occupied)
-    start = (study.models.N - 1.0) * (conditions.initial != "empty")
+    steps = study.models.steps
+    widths = (
+        (steps > 1) * steps * (1 + steps / 40 * ("structure_factor" in study.recipe.observables))
+    )
+    sampling = np.minimum(study.samples, 1 + events) * (4 + occupied + widths)
+    start = steps * (study.models.N - 1.0) * (conditions.initial != "empty")
     return study.flat(10 + events + sampling + 4 * switches + start)
 
 

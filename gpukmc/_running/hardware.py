@@ -10,7 +10,7 @@ from typing import Any
 
 from .. import _checks
 from .._engines.backends import BACKENDS, checked_devices, cpu_engine, gpu_engines
-from .._engines.contract import CPU_CAPACITY, GPU_ROUND_SECONDS, Capacity
+from .._engines.contract import CPU_CAPACITY, GPU_ROUND_SECONDS, Capacity, Engine
 from .._study.study import Study
 from .costs import replica_costs
 from .workers import Threads, Workers
@@ -57,6 +57,14 @@ def _cpu_is_faster(study: Study) -> Callable[[Sequence[Capacity], int], bool]:
         return True
 
     return test
+
+
+def replaying_engine(backend: str, study: Study) -> Engine:
+    """For a few replicas, on the calling thread."""
+    for engine in gpu_engines(backend, None):
+        if not (backend == "auto" and _cpu_is_faster(study)([engine.capacity], 1)):
+            return engine
+    return cpu_engine()
 
 
 def open_workers(backend: Any, threads: Any, devices: Any, client: Any, study: Study) -> Workers:

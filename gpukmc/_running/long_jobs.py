@@ -133,7 +133,7 @@ class LongJobs:
             self._bytes.pop(key, None)
             piece, part = Piece(key[0], job.start, job.stop, 0.0), self._study.part([key[0]])
             self.keep_ended(piece, States.joined(job.ended))
-            yield piece, job.sums(int(part.recipe.tally.table(int(part.models.N[0]))[HELD]))
+            yield piece, job.sums(int(part.recipe.tally.table(part.models.lattice())[HELD]))
 
     def drop(self, row: int) -> None:
         """The point is settled."""

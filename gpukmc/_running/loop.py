@@ -86,14 +86,14 @@ class Run:
         )
         while not planner.is_finished:
             self._submit()
+            for future in self._workers.stranded():
+                self._send(*self._in_flight.pop(future))
             for chore in chores:
                 chore.do_if_due()
             with contextlib.suppress(queue.Empty):
                 self._receive(self._returned.get(timeout=0.2 if self._in_flight else 0.02))
             for piece, sums in self._long.finished():
                 self._merge(piece, sums)
-            for future in self._workers.stranded():
-                self._send(*self._in_flight.pop(future))
             if progress.is_shown:
                 costs = planner.inherited_cost, planner.returned_cost, planner.remaining_cost()
                 progress.show(*costs, self._replicas)

@@ -71,6 +71,8 @@ class _Pilot:
     def _balance(self) -> Balance | None:
         """If the terrace is sure to have a steady state, at its mean and at its last rate."""
         schedule, model = self._study.recipe.conditions.schedule, self._model
+        if model.steps > 1:
+            return None
         factor = float(max(schedule.mean_factor(np.array([0, self._end / 2]), self._end)))
         balance = steady_balance(model, factor)
         is_safe = not balance.is_overloaded and balance.occupancy[0] - model.k < PILING
@@ -135,9 +137,11 @@ class _Pilot:
         model, conditions = self._model, self._study.recipe.conditions
         start = conditions.start(model)
         gained = (
-            model.F * conditions.schedule.exposure(self._end) + (start.fixed + start.mean).sum()
+            model.steps * model.F * conditions.schedule.exposure(self._end)
+            + (start.fixed + start.mean).sum()
         )
-        fullest = min(model.N - 1, conditions.stop_at or np.inf, gained + model.N * model.k)
+        load = gained + model.steps * model.N * model.k
+        fullest = min(model.steps * (model.N - 1), conditions.stop_at or np.inf, load)
         return float(2 * fullest * self._end * model.D)
 
     def _replicas_wanted(self, trial: _Trial, balance: Balance | None) -> float:

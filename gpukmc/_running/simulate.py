@@ -40,6 +40,7 @@ def simulate(
     *,
     seed: int | np.random.SeedSequence | np.random.Generator | None = None,
     initial: Initial = "empty",
+    widths: ArrayLike | Callable[[Model], ArrayLike] | None = None,
     sweep: Mapping[str, ArrayLike] | None = None,
     sampling: str = "instant",
     precision: Mapping[str, float] | None = None,
@@ -67,6 +68,8 @@ def simulate(
         replicas: Independent replicas at each point; with `precision`, the most.
         seed: None takes that of `store` or `reuse`, or draws one. It is kept in `attrs["seed"]`.
         initial: "empty", "equilibrium", "steady", `Fixed(counts)` or `Geometric(mean)`.
+        widths: The sites that each terrace of a train starts with: a list, `Waves`, or another
+            function of a point's model. The default is even terraces.
         sweep: A grid, with one dimension for each key: fields of the model, or the function's.
         sampling: "instant" for the state at each time, or "interval" for the mean since the last.
         precision: Relative errors, such as {"flux_plus": 0.01}. A point stops once it has them
@@ -93,7 +96,7 @@ def simulate(
     Warns:
         AccuracyWarning: If a point reaches `replicas` before its precision.
     """
-    options = sampling, precision, observables, F_schedule, stop_at, min_replicas
+    options = sampling, precision, observables, F_schedule, stop_at, min_replicas, widths
     study = make_study(model, times, replicas, seed, initial, sweep, *options)
     machine = {"backend": backend, "threads": threads, "devices": devices, "client": client}
     return run_study(study, store, reuse, machine, progress)

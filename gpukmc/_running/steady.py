@@ -21,6 +21,7 @@ def steady(
     stretch: float = 1.0,
     seed: int | np.random.SeedSequence | np.random.Generator | None = None,
     initial: Initial = "steady",
+    widths: None = None,
     sweep: Mapping[str, ArrayLike] | None = None,
     min_replicas: float | None = None,
     observables: Iterable[str] | None = None,
@@ -56,7 +57,7 @@ def steady(
         SteadyStateWarning: If a point has no steady state, or has not reached it.
     """
     options: Any = {"seed": seed, "sweep": sweep, "observables": observables}
-    options |= {"F_schedule": F_schedule, "stop_at": stop_at}
+    options |= {"F_schedule": F_schedule, "stop_at": stop_at, "widths": widths}
     study = make_steady_study(model, replicas, precision, min_replicas, initial, stretch, **options)
     machine = {"backend": backend, "threads": threads, "devices": devices, "client": client}
     return run_study(study, store, reuse, machine, progress)

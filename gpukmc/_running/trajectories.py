@@ -2,6 +2,7 @@
 
 import dataclasses
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,53 @@ from .._engines import backends
 from .._engines.contract import Job, point_of
 from .._measures import labels
 from .._measures.labels import QUANTITIES, Quantity
+from .._measures.statistics import along
 from .._measures.tally import Channel
 from .._model.initial import Initial
 from .._model.parameters import Model, checked_model
 from .._study import result
 from .._study.study import MAX_REPLICAS, make_study
+from .hardware import replaying_engine
 
 MAX_CHOSEN = 1_000_000
 JOBS_AT_ONCE = 256
 
-COUNTS = Quantity("adatoms on each site, in the step's frame")
+COUNTS = Quantity("adatoms on each site, in the step's frame", dims=("site",))
+LAB_COUNTS = Quantity("adatoms on each site", dims=("lab_site",))
+POSITIONS = Quantity("step position", "length", ("step",))
+
+
+Arrays = dict[str, tuple[Quantity, np.ndarray]]  # over (replica, time), and the quantity's own
+
+
+def _of_one_step(model: Model, read: Callable[[Channel], np.ndarray]) -> Arrays:
+    counts = read(Channel.ON_SITE)[..., 1:].copy()
+    return {
+        "counts": (COUNTS, counts),
+        "adatoms": (QUANTITIES["adatoms"], counts.sum(axis=-1)),
+        "step_position": (QUANTITIES["step_position"], model.a * read(Channel.SHIFT)),
+    }
+
+
+def _of_train(model: Model, read: Callable[[Channel], np.ndarray], start: np.ndarray) -> Arrays:
+    """The widths place the steps beside each other, and the sum of their moves places them all."""
+    ended = read(Channel.RUNNING)[..., None] == 0
+    widths, cells = np.where(ended, start, read(Channel.TERRACES)), read(Channel.CELLS)
+    offsets, began = widths.cumsum(axis=-1) - widths, (start.cumsum() - start).sum()
+    first = ((read(Channel.SHIFT) + began - offsets.sum(axis=-1)) // model.steps)[..., None]
+
+    # Counted from step 0, the cells are the ring's sites less those of the steps.
+    ring, places = model.steps * model.N, np.arange(cells.shape[-1])
+    holds_adatoms = np.ones((*widths.shape[:-1], ring), bool)
+    np.put_along_axis(holds_adatoms, offsets, False, axis=-1)
+    counts = np.zeros(holds_adatoms.shape, np.int64)
+    counts[holds_adatoms] = np.take_along_axis(cells, (first + places) % len(places), -1).ravel()
+    return {
+        "counts": (LAB_COUNTS, np.take_along_axis(counts, (np.arange(ring) - first) % ring, -1)),
+        "adatoms": (QUANTITIES["adatoms"], cells.sum(axis=-1) / model.steps),
+        "step_position": (POSITIONS, model.a * (first + offsets)),
+        "terrace_width": (QUANTITIES["terrace_width"], model.a * widths),
+    }
 
 
 def trajectories(
@@ -32,6 +70,7 @@ def trajectories(
     *,
     seed: Any,
     initial: Initial = "empty",
+    widths: Any = None,
     F_schedule: ArrayLike | None = None,
     stop_at: int | None = None,
     backend: str = "auto",
@@ -44,7 +83,8 @@ def trajectories(
 
     Returns:
         `counts` over (replica, time, site), `adatoms` and `step_position`. With `stop_at` they are
-        floats, and NaN once a replica has ended.
+        floats, and NaN once a replica has ended. A train has `terrace_width` over `terrace`,
+        `step_position` over `step`, counted from where step 0 began, and `counts` over `lab_site`.
     """
     model, backend = checked_model(model), _checks.one_of("backend", backend, backends.BACKENDS)
     if seed is None:
@@ -54,33 +94,33 @@ def trajectories(
     # The study is only checked and described; the tally below has one batch, not 32.
     times = times(model) if callable(times) else times
     options: Any = {"observables": "step_position", "F_schedule": F_schedule, "stop_at": stop_at}
-    study = make_study(model, times, 1, seed, initial, **options)
-    kept = tuple(sorted({*study.recipe.tally.channels, Channel.ON_SITE}))
+    study = make_study(model, times, 1, seed, initial, widths=widths, **options)
+    more = (Channel.TERRACES, Channel.CELLS) if model.steps > 1 else (Channel.ON_SITE,)
+    kept, lattice = tuple(sorted({*study.recipe.tally.channels, *more})), study.longest
     tally = dataclasses.replace(study.recipe.tally, channels=kept, batches=1)
-    size = 3 * len(numbers) * tally.size(model.N, study.samples)
+    size = 5 * len(numbers) * tally.size(lattice, study.samples)
     _checks.fits_in_memory("these trajectories", size, "Ask for fewer replicas or times")
 
-    engine = (backends.gpu_engines(backend, None) or [backends.cpu_engine()])[0]
-    point = point_of(study.part([0]), 0, tally)
+    engine = replaying_engine(backend, dataclasses.replace(study, replicas=len(numbers)))
+    point = point_of(part := study.part([0]), 0, tally)
     jobs = [Job(point, number, number + 1) for number in numbers]
     groups = (jobs[at : at + JOBS_AT_ONCE] for at in range(0, len(jobs), JOBS_AT_ONCE))
     sums = np.concatenate([one for group in groups for one in engine.run(group, threading.Event())])
 
-    counts = tally.view(sums, Channel.ON_SITE, model.N)[..., 1:].copy()
-    position = model.a * tally.view(sums, Channel.SHIFT, model.N)
-    if stop_at is not None:
-        running = tally.view(sums, Channel.RUNNING, model.N) > 0
-        counts, position = (
-            np.where(running[..., None], counts, np.nan),
-            np.where(running, position, np.nan),
-        )
-    dims = ("replica", "time")
-    variables = {
-        "counts": labels.variable((*dims, "site"), counts, COUNTS.attrs),
-        "adatoms": labels.variable(dims, counts.sum(axis=-1), QUANTITIES["adatoms"].attrs),
-        "step_position": labels.variable(dims, position, QUANTITIES["step_position"].attrs),
-    }
-    axes = {"replica": np.array(numbers), "time": study.times, "site": np.arange(1, model.N)}
+    def read(channel: Channel) -> np.ndarray:
+        return tally.view(sums, channel, lattice)
+
+    axes = {"replica": np.array(numbers), "time": study.times}
+    if model.steps > 1:
+        arrays, steps = _of_train(model, read, part.widths_of(0)), np.arange(model.steps)
+        axes |= {"step": steps, "terrace": steps, "lab_site": np.arange(model.steps * model.N)}
+    else:
+        arrays, axes["site"] = _of_one_step(model, read), np.arange(1, model.N)
+    variables = {}
+    for name, (about, values) in arrays.items():
+        if stop_at is not None:
+            values = np.where(along(read(Channel.RUNNING) > 0, values), values, np.nan)
+        variables[name] = labels.variable(("replica", "time", *about.dims), values, about.attrs)
     attrs = result.attributes(study, engine.name, result.provenance())
     del attrs["replicas"], attrs["sampling"]
     return labels.dataset(variables, labels.axes(axes), attrs)

@@ -19,7 +19,7 @@ SUMS_PACKED_FRACTION = 0.15  # typical; only the memory check uses it
 
 def check_fits(study: Study) -> None:
     _checks.fits_in_memory(
-        f"a result of {study.points:,} points, {study.samples:,} times and N = {study.longest}",
+        f"a result of {study.points:,} points, {study.samples:,} times and N = {study.longest.N}",
         study.points * (result.derived_bytes(study) + SUMS_PACKED_FRACTION * study.point_bytes),
         "Pass store= to keep it on disk, or fewer observables",
     )

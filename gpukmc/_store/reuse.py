@@ -48,9 +48,12 @@ def _obstacles(source: Snapshot, study: Study) -> Iterator[str]:
         yield definition.contrast(name, theirs[name], ours[name])
     if source.layout.made_by["stream_version"] != STREAM_VERSION:
         yield "its random-stream version is another"
-    tally = source.layout.study.recipe.tally
+    tally, is_train = source.layout.study.recipe.tally, study.recipe.is_train
+    if source.layout.study.recipe.is_train != is_train:
+        yield "one is of one step, and the other of trains"
+        return
     for name in study.recipe.observables if theirs["sampling"] == ours["sampling"] else ():
-        lacking = {c for c in channels_of(name, tally.interval) if not tally.offers(c)}
+        lacking = {c for c in channels_of(name, tally.interval, is_train) if not tally.offers(c)}
         idle = {
             c
             for c, field in _IDLE_WITHOUT.items()
@@ -65,9 +68,9 @@ def _why_no_match(theirs: Study, ours: Study) -> str:
     if set(theirs.identities(0)) & set(ours.identities(0)):
         return OTHER_TIMES
     apart = [n for n in FIELDS if not np.isin(ours.grid.fields[n], theirs.grid.fields[n]).any()]
-    return "none of its models match" + f": no value of {' or '.join(apart)} is the same" * bool(
-        apart
-    )
+    if not apart:
+        return "none of its models" + ", with their widths," * ours.recipe.is_train + " match"
+    return f"none of its models match: no value of {' or '.join(apart)} is the same"
 
 
 def _near_misses(theirs: Study, ours: Study) -> Iterator[str]:
@@ -148,7 +151,7 @@ class Earlier(NamedTuple):
         )
         lost = np.setdiff1d(np.arange(self.done), states.column(Field.REPLICA))
         head = part.recipe.tally.converted(
-            self.source.sums(self.row), theirs, int(part.models.N[0])
+            self.source.sums(self.row), theirs, part.models.lattice()
         )
         waiting = Pending(states, np.stack([lost, np.ones_like(lost)], axis=1))
         return Unfinished(0, self.done, part.sums_shape(0), waiting, head)
@@ -195,8 +198,8 @@ def _copy(source: Snapshot, pairs: list[tuple[int, int]], sink: Sink) -> list[in
     if fault and not sums:
         raise fault
     part, theirs = study.part(list(sums)), source.layout.study.recipe.tally
-    sizes = zip(sums.values(), part.models.N.tolist(), strict=True)
-    converted = [study.recipe.tally.converted(one, theirs, N) for one, N in sizes]
+    convert, lattice = study.recipe.tally.converted, part.models.lattice
+    converted = [convert(one, theirs, lattice(i)) for i, one in enumerate(sums.values())]
     sink.save(np.array(list(sums)), summarise(part, converted))
     return list(sums)
 

@@ -35,7 +35,7 @@ def unpack_sums(part: Part, row: int, packed: bytes) -> np.ndarray:
     """Without the padding."""
     tally = part.recipe.tally
     sums = chunks.unpack(packed, tally.shape(part.longest, part.times.shape[1]), "<i8")
-    return sums[..., : tally.width(int(part.models.N[row]))]
+    return sums[..., : tally.width(part.models.lattice(row))]
 
 
 class Sink(Protocol):

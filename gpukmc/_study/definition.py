@@ -12,7 +12,7 @@ from .._measures.intervals import SAMPLINGS
 from .._measures.statistics import Recipe
 from .._model import initial as starts
 from .._model.conditions import Conditions
-from .._model.parameters import FIELDS, Model
+from .._model.parameters import FIELDS, OF_TRAINS, Model
 from .grid import Grid
 from .study import Study, make_study
 
@@ -46,6 +46,7 @@ def definition(study: Study) -> dict[str, Any]:
         "times": _encoded(study.times),
         "own_times": study.own_times,
         "steady": study.steady,
+        "widths": None if study.widths is None else _encoded(study.widths),
         "observables": study.recipe.observables,
         **options(study),
     }
@@ -59,10 +60,13 @@ def from_definition(given: Mapping[str, Any], replicas: int) -> Study:
         return make_study(model, given["times"], replicas, given["seed"], initial, given["sweep"])
     axes, fields = ({k: _decoded(v) for k, v in given[part].items()} for part in ("axes", "fields"))
     conditions = Conditions.checked(initial, given["F_schedule"], given["stop_at"])
-    recipe = Recipe(conditions, given["sampling"] == "interval", tuple(given["observables"]))
+    fields = {name: fields.get(name, np.array(OF_TRAINS.get(name))) for name in FIELDS}  # format 2
+    interval, is_train = given["sampling"] == "interval", bool(fields["steps"].max() > 1)
+    recipe = Recipe(conditions, interval, tuple(given["observables"]), is_train)
     times, own_times = _decoded(given["times"]), given["own_times"]
     study = Study(Grid(axes, fields), times, own_times, recipe, replicas, given["seed"])
-    return dataclasses.replace(study, steady=given.get("steady", 0.0))
+    widths = None if given.get("widths") is None else _decoded(given["widths"])
+    return dataclasses.replace(study, steady=given.get("steady", 0.0), widths=widths)
 
 
 def contrast(name: str, old: Any, new: Any) -> str:
@@ -80,6 +84,13 @@ def _point_by_point(stored: Study, asked: Study) -> Iterator[str]:
         for row in np.flatnonzero(old != new)[:1]:
             where = f" at {stored.grid.describe(row)}" if pair[0].ndim or pair[1].ndim else ""
             yield contrast(name + where, old[row].item(), new[row].item())
+    if stored.widths is not None or asked.widths is not None:
+        parts = [study.part(np.arange(study.points)) for study in (stored, asked)]
+        for row in range(stored.points):
+            before, now = (part.widths_of(row).tolist() for part in parts)
+            if before != now:
+                yield contrast("widths", before, now)
+                break
     if stored.own_times and asked.own_times:
         old, new = (study.times.reshape(stored.points, -1) for study in (stored, asked))
         differ = (old != new).any(axis=1) if old.shape == new.shape else [True]

@@ -10,21 +10,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks
-from .._measures.labels import BOUNDS, QUANTITIES
-from .._measures.observables import lattice_axes
-from .._model.parameters import FIELDS, RATES, Model
+from .._measures.labels import BOUNDS, with_errors
+from .._measures.observables import own_dims
+from .._measures.one_step import OF_ONE_STEP
+from .._measures.trains import OF_TRAINS
+from .._model.parameters import FIELDS, RATES, WHOLE, Model
+from .._model.widths import checked_widths
 
 MAX_POINTS = 1_000_000
 MAX_AXIS = 100_000
+EVEN = "even"
 
 # Names that a result uses for something else.
 RESERVED = {
     *("time", "sample", "batch", "channel", "bounds", "power", "kappa", "lifetime", BOUNDS),
     *("batch_sums", "replicas_done", "converged", "drifting"),
     *("variable", "value", "se", "units", "replicas"),
-    *lattice_axes(3),
-    *QUANTITIES,
+    *own_dims(OF_ONE_STEP),
+    *with_errors(OF_ONE_STEP),
 }
+RESERVED_IN_TRAINS = {*own_dims(OF_TRAINS), *with_errors(OF_TRAINS), "start_width"}
 
 
 class Grid(NamedTuple):
@@ -48,6 +53,20 @@ class Grid(NamedTuple):
 
 
 def make_grid(model: Any, sweep: Any) -> Grid:
+    grid = _any_grid(model, sweep)
+    if grid.fields["steps"].min() == 1 < grid.fields["steps"].max():
+        raise ValueError(
+            "the sweep mixes one step with trains, whose observables differ; run steps = 1 in a "
+            "call of its own"
+        )
+    for name in RESERVED_IN_TRAINS & grid.axes.keys() if grid.fields["steps"].max() > 1 else ():
+        raise ValueError(
+            f"a train's result cannot have a dimension called {name!r}; rename that key"
+        )
+    return grid
+
+
+def _any_grid(model: Any, sweep: Any) -> Grid:
     if callable(model) and not isinstance(model, type):
         return _from_function(model, _checked_axes(sweep, of_function=True))
     axes = _checked_axes(sweep, of_function=False)
@@ -106,9 +125,9 @@ def _from_function(function: Callable[..., Any], axes: dict[str, np.ndarray]) ->
     def build() -> Model:
         if not isinstance(model := function(**keys), Model):
             raise TypeError(f"it must return a gpukmc.Model, not {reprlib.repr(model)}")
-        for name in (
-            name for name in keys if name in FIELDS and keys[name] != getattr(model, name)
-        ):
+        # One step has no use for a train's fields, so there those names are free.
+        taken = FIELDS if model.steps > 1 else FIELDS[: FIELDS.index("steps")]
+        for name in (name for name in keys if name in taken and keys[name] != getattr(model, name)):
             raise ValueError(
                 f"it gave {name} = {getattr(model, name)!r}, so the key and the field would share "
                 "a name but not their values; rename the key"
@@ -122,7 +141,7 @@ def _from_function(function: Callable[..., Any], axes: dict[str, np.ndarray]) ->
     fields = {
         name: _varying(values, grid.shape) for name, values in zip(FIELDS, table, strict=True)
     }
-    return Grid(axes, fields | {"N": fields["N"].astype(np.int64)})
+    return Grid(axes, fields | {name: fields[name].astype(np.int64) for name in WHOLE})
 
 
 def _checked_axes(sweep: Any, of_function: bool) -> dict[str, np.ndarray]:
@@ -147,7 +166,11 @@ def _checked_axes(sweep: Any, of_function: bool) -> dict[str, np.ndarray]:
             raise ValueError(f"sweep of {name} repeats {distinct[repeats.argmax()]}; list it once")
         if name == "N":
             values = np.array([Model(N, 0).N for N in values.tolist()], np.int64)
-        elif name not in FIELDS and np.asarray(given).dtype.kind in "iu":
+        elif name == "steps" and not of_function:
+            values = np.array(
+                [Model(3, 0, steps=steps).steps for steps in values.tolist()], np.int64
+            )
+        elif (name not in FIELDS or name == "steps") and np.asarray(given).dtype.kind in "iu":
             values = np.atleast_1d(np.asarray(given, np.int64))  # a function may count with them
         axes[name] = values
     return axes
@@ -174,6 +197,28 @@ def times_at_points(function: Callable[[Model], Any], grid: Grid) -> np.ndarray:
             table = np.empty((len(table), len(times)))
         table[row] = times
     return table.reshape(*grid.shape, -1)
+
+
+def widths_at_points(given: Any, grid: Grid) -> np.ndarray | None:
+    """None for even terraces; one list; or from a function, a row for each point, ending in 0s."""
+    if given is None or (isinstance(given, str) and given == EVEN):
+        return None
+    if not callable(given):
+        lattices = np.broadcast_arrays(grid.fields["N"], grid.fields["steps"])
+        for N, steps in np.unique(np.stack(lattices).reshape(2, -1), axis=1).T:
+            widths = checked_widths(given, Model(N, 0, steps=steps))
+        return widths
+    shape = math.prod(grid.shape), int(grid.fields["steps"].max())
+    _checks.fits_in_memory("the table of widths", 8 * math.prod(shape), "Use fewer points")
+    table = np.zeros(shape, np.int64)
+    for row in range(len(table)):
+        model = grid.model(row)
+        table[row, : model.steps] = _call(
+            "the function for widths",
+            lambda: grid.describe(row),  # noqa: B023
+            lambda: checked_widths(given(model), model),  # noqa: B023
+        )
+    return table[0] if (table == table[0]).all() else table
 
 
 def boxes(shape: Sequence[int], room: int) -> Iterator[tuple[slice, ...]]:

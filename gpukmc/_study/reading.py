@@ -7,10 +7,12 @@ import numpy as np
 import xarray as xr
 
 from .._measures.labels import BOUNDS, QUANTITIES
-from .._measures.observables import lattice_axes
-from .._model.parameters import EXTENSIONS, FIELDS, Model
+from .._measures.observables import own_dims
+from .._measures.one_step import OF_ONE_STEP
+from .._measures.trains import OF_TRAINS as TRAIN_OBSERVABLES
+from .._model.parameters import EXTENSIONS, FIELDS, OF_TRAINS, Model
 
-_OWN_DIMS = {*lattice_axes(3), "time", "sample", "batch", "channel", "bounds", "power"}
+_OWN_DIMS = {*own_dims(OF_ONE_STEP), "time", "sample", "batch", "channel", "bounds", "power"}
 
 
 def checked_dataset(result: Any) -> xr.Dataset:
@@ -26,6 +28,22 @@ def require(result: xr.Dataset, names: Iterable[str], user: str) -> None:
             f"{'it' if len(missing) == 1 else 'them'} when selecting, or add {missing} to "
             "observables"
         )
+
+
+def is_train(result: xr.Dataset) -> bool:
+    return "widths" in result.attrs or any(
+        name in result.data_vars for name in TRAIN_OBSERVABLES.keys() - OF_ONE_STEP.keys()
+    )
+
+
+def require_one_step(result: Any, user: str) -> None:
+    if is_train(checked_dataset(result)):
+        raise ValueError(f"{user} knows only one step, and this is the result of a train of steps")
+
+
+def require_train(result: Any, user: str) -> None:
+    if not is_train(checked_dataset(result)):
+        raise ValueError(f"{user} needs the result of a train; set steps to 2 or more")
 
 
 def time_dim(result: xr.Dataset) -> str | None:
@@ -46,11 +64,14 @@ def sweep_dims(result: xr.Dataset) -> list[str]:
     variables = variables or [result.variables[name] for name in result.data_vars]
     dims = dict.fromkeys(str(dim) for variable in variables for dim in variable.dims)
     own = _OWN_DIMS | ({"state"} if "adatom_sites" in result.coords else set())
+    own |= {*own_dims(TRAIN_OBSERVABLES), "step"} if is_train(result) else set()
     return [dim for dim in dims if dim not in own]
 
 
 def parameter(result: xr.Dataset, name: str) -> xr.Variable:
     """A field of the model: a coordinate if it varies, else an attribute."""
+    if name in OF_TRAINS and not is_train(result):
+        return xr.Variable((), OF_TRAINS[name])
     if name in result.coords:
         return result.variables[name]
     if name in result.attrs:

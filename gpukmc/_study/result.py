@@ -15,6 +15,7 @@ from .._measures.labels import QUANTITIES, Quantity
 from .._measures.observables import lattice_axes
 from .._version import FORMAT_VERSION, STREAM_VERSION, __version__
 from . import precision, seeds, verdicts
+from .grid import EVEN
 from .netcdf import WidestInteger
 from .study import Study
 
@@ -38,7 +39,7 @@ def time_dim(study: Study) -> str:
 
 def derived_arrays(study: Study) -> dict[str, Array]:
     """The observables and their errors."""
-    axes, found = lattice_axes(study.longest), {}
+    axes, found = lattice_axes(study.longest, study.recipe.observables), {}
     for name in labels.with_errors(study.recipe.observables):
         dims = QUANTITIES[name].dims
         shape = (study.samples, *(len(axes[dim]) for dim in dims))
@@ -76,7 +77,20 @@ def coordinates(study: Study) -> dict[str, xr.Variable]:
     found |= labels.time_coordinates(study.times.copy(), study.recipe.interval, dims)
     if study.own_times:
         found |= labels.axes({"sample": np.arange(study.samples)})
+    if study.widths is not None and study.widths.ndim > 1:
+        widths = np.where(study.widths > 0, study.widths, np.nan).reshape(*study.shape, -1)
+        found["start_width"] = labels.coordinate("start_width", widths, [*grid.axes, "terrace"])
+        found |= labels.axes({"terrace": np.arange(study.longest.steps)})
     return found | labels.axes(lattice_axes(study.longest, study.recipe.observables))
+
+
+def _widths(study: Study) -> dict[str, str]:
+    """Every train has this attribute, and no other result."""
+    if not study.recipe.is_train:
+        return {}
+    if study.widths is None:
+        return {"widths": EVEN}
+    return {"widths": "start_width" if study.widths.ndim > 1 else json.dumps(study.widths.tolist())}
 
 
 def provenance() -> dict[str, Any]:
@@ -100,6 +114,7 @@ def attributes(study: Study, backend: str, made_by: Mapping[str, Any]) -> dict[s
     return {
         **study.fixed_fields,
         **study.recipe.conditions.attributes(),
+        **_widths(study),
         "sampling": SAMPLINGS[study.recipe.interval],
         "replicas": _plain(study.replicas),
         **({"precision": json.dumps(study.precision)} if study.precision else {}),

@@ -39,7 +39,10 @@ def places_in(lengths: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class States:
-    """`entries` holds each state's occupied cells and their counts, in the order of its list."""
+    """`entries` holds each state's occupied cells and their counts, in the order of its list.
+
+    In a train, each step's first cell and the width on its right follow them.
+    """
 
     table: np.ndarray = _nothing(STATE_FIELDS)  # noqa: RUF009
     entries: np.ndarray = _nothing(2)  # noqa: RUF009

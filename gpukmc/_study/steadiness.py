@@ -30,6 +30,7 @@ NO_TIMES = np.zeros(3)
 WATCHED = ("adatoms",)
 WITHOUT_STEADY_VALUE = ("step_position", "step_variance", "density_lab", "excess_density_lab")
 TREND_ERRORS = 4.0
+BLOCKED = 3.0  # times BCF's adatoms; only a pile that blocks the step holds so many
 
 
 def obstacle(model: Model, schedule: Schedule, stretch: float) -> str | None:
@@ -77,7 +78,7 @@ def times(model: Model, schedule: Schedule, stretch: float) -> np.ndarray:
 def drifts(
     values: Mapping[str, np.ndarray], done: np.ndarray, m: Models, ends: np.ndarray, factor: float
 ) -> Any:
-    """For each point: whether its adatoms have a trend, or remember more than it has settled for.
+    """For each point: whether its adatoms have a trend, are piled up, or have too long a memory.
 
     A few trapped replicas hide a trend in their own noise. But that noise tells how long the
     number of adatoms stays away from its mean, beside the variance that BCF gives it.
@@ -85,7 +86,11 @@ def drifts(
     (earlier, later), errors = values["adatoms"].T[-2:], values["adatoms_se"].T[-2:]
     found = ~(np.abs(later - earlier) <= TREND_ERRORS * np.hypot(*errors))
     window, settling = ends[:, 2] - ends[:, 1], 2 * (ends[:, 1] - ends[:, 0])
-    for i in np.flatnonzero(~found & (m.F * factor + m.desorption + np.abs(m.drift) > 0)):
-        variance = math.fsum(steady_balance(m.model(int(i)), factor).variances.tolist())
-        found[i] = errors[1, i] ** 2 * done[i] * window[i] > 2 * variance * settling[i]
+    is_driven = m.F * factor + m.desorption + np.abs(m.drift) > 0
+    for i in np.flatnonzero(~found).tolist():
+        balance, error = steady_balance(m.model(i), factor), errors[1, i]
+        expected, variance = (math.fsum(x.tolist()) for x in (balance.density, balance.variances))
+        remembers = error * error * done[i] * window[i] > 2 * variance * settling[i]
+        is_blocked = later[i] > BLOCKED * expected + TREND_ERRORS * error
+        found[i] = is_blocked or (remembers and is_driven[i])
     return found & (done > 1)

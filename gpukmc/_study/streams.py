@@ -32,6 +32,16 @@ Beyond the paper's model, and only where it is in use:
   decides what the occupied cell does: the rarest choice lies upward from 0, the next downward.
 - A wait that would pass a switch of the schedule ends there, and its event is dropped.
 
+In a train:
+
+- The hash also covers the steps, the repulsion and the widths. Cells are always ranked by list.
+- The edge events are those of all steps together. A detachment's step is its place // (N - 1).
+- A cell has a slot on each side in place of a hop. The second circle is also used where a slot's
+  rate is not 1.
+- When a slot's event fires it draws a lot, as a point on a third circle, for `events.slot_table`.
+- A step's move that raises the energy by U draws exponentials: each must exceed ENERGY_STAGE while
+  U does, which then falls by as much, and the last must exceed U.
+
 The offset of a replica's probes is the top of the first word that Philox gives for its number
 with the bit PROBE_STREAM of the high word set.
 """
@@ -72,7 +82,9 @@ LN_2 = 0.6931471805599453
 LOG_BIAS = 0x3FB504F2 + (31 << 23)
 
 
-def point_key(seed: int, model: Model, start: Profile, schedule: np.ndarray | None) -> np.ndarray:
+def point_key(
+    seed: int, model: Model, start: Profile, schedule: np.ndarray | None, widths: np.ndarray
+) -> np.ndarray:
     """`schedule` holds D t and the factor for each piece."""
     rates = (model.k, model.epsilon, model.phi_plus, model.phi_minus)
     digest = hashlib.blake2b(digest_size=16)
@@ -83,4 +95,7 @@ def point_key(seed: int, model: Model, start: Profile, schedule: np.ndarray | No
         more = model.desorption / model.D, model.drift, model.permeability
         digest.update(struct.pack("<3d", *more))
         digest.update(b"" if schedule is None else schedule.astype("<f8").tobytes())
+    if model.steps > 1:
+        digest.update(struct.pack("<qd", model.steps, model.repulsion))
+        digest.update(widths.astype("<i8").tobytes())
     return np.frombuffer(digest.digest(), "<u4").astype(np.uint32)

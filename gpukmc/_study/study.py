@@ -3,19 +3,21 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _checks
 from .._measures import intervals, statistics
-from .._measures.observables import OBSERVABLES, available
+from .._measures.observables import OBSERVABLES, available, observables_of
 from .._measures.statistics import Recipe
+from .._measures.trains import NEED_INTERVALS
 from .._model.conditions import Conditions
-from .._model.table import Models
+from .._model.parameters import one_step
+from .._model.table import Lattice, Models
 from . import steadiness
-from .grid import Grid, make_grid, times_at_points
+from .grid import Grid, make_grid, times_at_points, widths_at_points
 from .precision import FEWEST, FIRST_RUNG, Precision, checked_precision, next_rung
 from .seeds import checked_seed
 
@@ -33,22 +35,32 @@ class Part(NamedTuple):
     times: np.ndarray  # (point, sample)
     recipe: Recipe
     seed: int
-    longest: int
+    longest: Lattice
+    widths: np.ndarray | None = None  # (point, terrace), unless all are even
 
     def pick(self, rows: Any) -> "Part":
-        return self._replace(models=self.models[rows], times=self.times[rows])
+        widths = None if self.widths is None else self.widths[rows]
+        return self._replace(models=self.models[rows], times=self.times[rows], widths=widths)
+
+    def widths_of(self, point: int) -> np.ndarray:
+        N, steps = self.models.lattice(point)
+        return np.full(steps, N) if self.widths is None else self.widths[point, :steps]
 
     def sums_shape(self, point: int) -> tuple[int, int, int]:
         """Without the padding."""
-        return self.recipe.tally.shape(int(self.models.N[point]), self.times.shape[1])
+        return self.recipe.tally.shape(self.models.lattice(point), self.times.shape[1])
 
     def identities(self, samples: int | None = None, rounded: bool = False) -> list[bytes]:
-        """For each point, its model and its first times. Rounding forgives their last digits."""
+        """For each point, its model, widths and first times. Rounding forgives last digits."""
         table = np.column_stack([*self.models.fields.values(), self.times[:, :samples]])
         if rounded:
             fractions, powers = np.frexp(table)
             table = np.ldexp(np.round(fractions * 2.0**ROUNDED_BITS), powers)
-        return [row.tobytes() for row in table]
+        found = [row.tobytes() for row in table]
+        for point in range(len(found)) if self.widths is not None else ():
+            if np.ptp(widths := self.widths_of(point)):
+                found[point] += widths.tobytes()
+        return found
 
     def summarise(
         self, sums: Sequence[np.ndarray], names: Sequence[str] | None = None, last: bool = False
@@ -72,6 +84,7 @@ class Study:
     seed: int | None  # None until it is drawn, or read from a store
     precision: Precision | None = None
     min_replicas: int = FIRST_RUNG
+    widths: np.ndarray | None = None  # as `widths_at_points` gives them
     steady: float = 0.0  # if the times are those of `steadiness`, the stretch that they were given
 
     @property
@@ -98,9 +111,9 @@ class Study:
         return self.times.shape[-1]
 
     @functools.cached_property
-    def longest(self) -> int:
-        """The largest N."""
-        return int(self.grid.fields["N"].max())
+    def longest(self) -> Lattice:
+        """The largest N, and the most steps."""
+        return Lattice(int(self.grid.fields["N"].max()), int(self.grid.fields["steps"].max()))
 
     @property
     def sums_shape(self) -> tuple[int, int, int]:
@@ -133,13 +146,17 @@ class Study:
         fields = self.grid.fields.items()
         models = Models({name: np.broadcast_to(v, self.shape).flat[rows] for name, v in fields})
         times = np.broadcast_to(self.times.reshape(-1, self.samples), (self.points, self.samples))
-        return Part(models, times[rows], self.recipe, self.seed or 0, self.longest)
+        widths = self.widths
+        if widths is not None:
+            widths = np.broadcast_to(widths, (self.points, self.longest.steps))[rows]
+        return Part(models, times[rows], self.recipe, self.seed or 0, self.longest, widths)
 
     def alone(self, row: int) -> "Study":
         """One of its points."""
         part = self.part([row])
         grid = Grid({}, {name: values[0, ...] for name, values in part.models.fields.items()})
-        return dataclasses.replace(self, grid=grid, times=part.times[0], own_times=False)
+        own: Any = {"times": part.times[0], "own_times": False, "widths": part.widths_of(0)}
+        return dataclasses.replace(self, grid=grid, **own)
 
     def identities(self, samples: int | None = None, rounded: bool = False) -> list[bytes]:
         return self.part(np.arange(self.points)).identities(samples, rounded)
@@ -158,6 +175,7 @@ def make_study(
     F_schedule: Any = None,
     stop_at: Any = None,
     min_replicas: Any = None,
+    widths: Any = None,
     steady: float = 0.0,
 ) -> Study:
     """With `steady`, the stretch of its times, `times` is not used."""
@@ -167,8 +185,12 @@ def make_study(
     grid = make_grid(model, sweep)
     models = Models(grid.fields)
     conditions.schedule.check_rate(float(np.max(models.epsilon)))
-    names = _checked_observables(observables, available(models, conditions.stop_at))
+    is_train, possible = models.first().steps > 1, available(models, conditions.stop_at, interval)
+    for name in precision if isinstance(precision, Mapping) else ():
+        _require_possible("precision", name, possible, is_train)
+    names = _checked_observables(observables, possible, is_train)
     if steady:
+        one_step(models.first(), "steady")
         names = _steady_observables(names, observables is not None)
         points = map(grid.model, range(math.prod(grid.shape)))
         table = np.array([steadiness.times(one, conditions.schedule, steady) for one in points])
@@ -183,7 +205,8 @@ def make_study(
         own_times=bool(steady) or callable(times),
         min_replicas=_checked_first_rung(min_replicas, precision),
         steady=steady,
-        recipe=Recipe(conditions, interval, names),
+        recipe=Recipe(conditions, interval, names, is_train),
+        widths=widths_at_points(widths, grid),
         replicas=replicas,
         precision=checked_precision(precision, names),
         seed=checked_seed(seed),
@@ -238,24 +261,38 @@ def _steady_observables(names: tuple[str, ...], are_chosen: bool) -> tuple[str, 
     return tuple(name for name in OBSERVABLES if name in kept)
 
 
-def _checked_observables(given: Any, possible: tuple[str, ...]) -> tuple[str, ...]:
+def _require_possible(what: str, name: Any, possible: tuple[str, ...], is_train: bool) -> None:
+    if name in possible or name not in OBSERVABLES:
+        return
+    if name not in observables_of(is_train):
+        kind = "one step alone, not a train" if is_train else "a train; set steps to 2 or more"
+        raise ValueError(f"{what} names {name}, which is an observable of {kind}")
+    needs = [OBSERVABLES[name].needs] * bool(OBSERVABLES[name].needs)
+    needs += ['sampling="interval" in a train, where it is counted'] * (
+        is_train and name in NEED_INTERVALS
+    )
+    raise ValueError(f"{what} names {name}, which needs {' and '.join(needs)}; set it")
+
+
+def _checked_observables(given: Any, possible: tuple[str, ...], is_train: bool) -> tuple[str, ...]:
     if given is None:
         return possible
     names = _checks.names_among("observables", given, OBSERVABLES)
-    for name in (name for name in names if name not in possible):
-        raise ValueError(f"observables names {name}, which needs {OBSERVABLES[name].needs}; set it")
+    for name in names:
+        _require_possible("observables", name, possible, is_train)
     return names
 
 
 def _check_size(study: Study) -> None:
-    what = f"a point with N = {study.longest:,} and {study.samples:,} times"
+    what = f"a point with N = {study.longest.N:,} and {study.samples:,} times"
     if study.point_bytes > MAX_POINT_BYTES:
         raise ValueError(
             f"{what} needs {_checks.byte_size(study.point_bytes)} of sums; the limit is "
             f"{_checks.byte_size(MAX_POINT_BYTES)}. Ask for fewer times or fewer observables"
         )
     N, k, adatoms = study.flat(study.models.N), study.flat(study.models.k), 0.0
-    for row in {N.argmin(), N.argmax(), k.argmax()}:
+    cells = study.flat(study.models.steps) * (N - 1)
+    for row in {cells.argmin(), cells.argmax(), k.argmax()}:
         start = study.recipe.conditions.start(study.grid.model(int(row)))
         adatoms = max(adatoms, float(start.fixed.sum() + start.mean.sum()))
     if adatoms * study.replicas > MAX_SUM:

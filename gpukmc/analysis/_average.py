@@ -28,13 +28,19 @@ WATCHED = (
     ("flux_plus", "flux_minus", "pile_up", "flux_through", "desorption_flux"),
     ("adatom_distribution", "excess_density", "excess_density_lab"),
 )
+WATCHED_WIDTHS = (  # and in two of these too
+    *("height_variance", "width_variance", "widest_terrace"),
+    *("structure_factor", "width_distribution", "terrace_width"),
+)
 
 
 def _total(name: str, values: np.ndarray) -> np.ndarray:
-    """A profile's sum, or a distribution's mean."""
+    """One number from a profile or a distribution, which moves when that does."""
     if not (dims := OBSERVABLES[name].dims):
         return values
-    return np.asarray((values * (np.arange(values.shape[-1]) if "count" in dims else 1)).sum(-1))
+    places = np.arange(values.shape[-1])
+    weights = {"count": places, "width": places**2, "terrace": places == 0}.get(dims[0], 1)
+    return np.asarray((values * weights).sum(-1))
 
 
 class _Average:
@@ -75,18 +81,23 @@ class _Average:
     def of(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The mean and its error."""
         average = self._combined(self._slab.estimate(name), self._weights)
-        grain = self._slab.at_labels(name, OBSERVABLES[name].grain(self._grains, self._span))[:, 0]
+        grain = self._slab.at_labels(
+            name, self._batches.observables[name].grain(self._grains, self._span)
+        )[:, 0]
         with np.errstate(divide="ignore", invalid="ignore"):
             each = np.where(self._inside, self._weights / self._batches.replicas(name), 0).sum(
                 axis=1
             )
-        unseen = OBSERVABLES[name].unseen(grain, average.mean, along(each, average.mean))
+        unseen = self._batches.observables[name].unseen(
+            grain, average.mean, along(each, average.mean)
+        )
         return average.mean, average.error(unseen)
 
     def drifts(self) -> np.ndarray:
         """Whether the number of adatoms, or the density at either edge, has a trend."""
         groups = (list(filter(self._slab.offers, group)) for group in WATCHED)
         names, found = next(filter(None, groups), []), np.zeros(len(self._end), bool)
+        names += list(filter(self._slab.offers, WATCHED_WIDTHS))[:2]
         middles = np.where(self._inside, self._slab.spans.mean(axis=-1), 0)
         lever = self._weights * (middles - (self._weights * middles).sum(axis=1, keepdims=True))
         freedoms = np.clip(self._batches.started.max(axis=1), 2, BATCHES) - 1
@@ -149,7 +160,7 @@ def time_average(result: xr.Dataset, start: Limit = None, stop: Limit = None) ->
     """
     series = Series(_narrowed(result, start), "time_average", needs_sums=True)
     result, points = series.result, series.points
-    names = [name for name in OBSERVABLES if name in result]
+    names = [name for name in OBSERVABLES if name in result.data_vars]
     own = {
         name: [dim for dim in OBSERVABLES[name].dims if dim in result[name].dims] for name in names
     }

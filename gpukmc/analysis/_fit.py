@@ -9,7 +9,7 @@ import xarray as xr
 from .. import _checks
 from .._errors import AccuracyWarning
 from .._measures.labels import Quantity
-from .._measures.observables import SIDES, supersaturation
+from .._measures.one_step import SIDES, supersaturation
 from .._measures.statistics import Estimate
 from .._study import reading
 from ._points import ADVICE, Series, Slab
@@ -120,6 +120,7 @@ def fit_kinetic_law(result: xr.Dataset, side: str = "+", order: int = 2) -> xr.D
         AccuracyWarning: If the range of the supersaturation is narrow beside its noise, or if the
             curve needs a higher order.
     """
+    reading.require_one_step(result, "fit_kinetic_law")
     series = Series(result, "fit_kinetic_law", needs_sums=False)
     side, order = _checks.one_of("side", side, SIDES), _checks.whole("order", order, 1, MAX_ORDER)
     reading.require(

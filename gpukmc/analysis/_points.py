@@ -13,11 +13,19 @@ import numpy as np
 import xarray as xr
 
 from .._measures.labels import BOUNDS, Quantity
-from .._measures.observables import OBSERVABLES, available, channels_of, lattice_axes, tally_for
+from .._measures.observables import (
+    OBSERVABLES,
+    available,
+    channels_of,
+    lattice_axes,
+    observables_of,
+    tally_for,
+)
 from .._measures.statistics import Batches, Estimate, over_batches
 from .._measures.tally import BATCHES, Tally
+from .._measures.trains import NEED_INTERVALS
 from .._model.conditions import Conditions
-from .._model.parameters import FIELDS, Model
+from .._model.parameters import FIELDS, WHOLE, Model
 from .._model.table import Models
 from .._study import reading
 from .._study.grid import boxes
@@ -74,7 +82,7 @@ class Series:
         return np.asarray(chosen.values).reshape(-1, *chosen.shape[len(self.dims) :])
 
     def slabs(self) -> Iterator["Slab"]:
-        """Points of one N. Those whose parameters are masked are left out."""
+        """Points of one lattice. Those whose parameters are masked are left out."""
         point_bytes = (
             self.result.sizes[self.time_dim] * 8 * BATCHES * self.result.sizes.get("channel", 1)
         )
@@ -82,10 +90,11 @@ class Series:
         for place in boxes(self.shape, SLAB_BYTES // point_bytes):
             fields = {name: self._field(name, place) for name in FIELDS}
             known = ~np.isnan(list(fields.values())).any(axis=0)
-            for N in np.unique(fields["N"][known]).tolist():
-                picks = np.flatnonzero(known & (fields["N"] == N))
-                models = Models(fields | {"N": np.full_like(fields["N"], N, int)})[picks]
-                yield Slab(self, place, picks, numbers[place].reshape(-1)[picks], models)
+            fields |= {name: np.nan_to_num(fields[name]).astype(int) for name in WHOLE}
+            for _, alike in Models(fields)[known].by_lattice():
+                picks = np.flatnonzero(known)[alike]
+                rows = numbers[place].reshape(-1)[picks]
+                yield Slab(self, place, picks, rows, Models(fields)[picks])
 
     def _field(self, name: str, place: Any) -> np.ndarray:
         values = self.values(reading.parameter(self.result, name), place, [self.time_dim], name)
@@ -154,7 +163,7 @@ class Slab:
         """A sample that is masked has no replicas."""
         tally = self.series.tally
         assert tally is not None
-        sums, width = self.read(SUMS, ["batch", "channel"]), tally.width(int(self.models.N[0]))
+        sums, width = self.read(SUMS, ["batch", "channel"]), tally.width(self.models.lattice())
         if sums.shape[-1] < width:
             raise ValueError(f"{SUMS} has too few channels for N = {self.models.N[0]}. {ADVICE}")
         sums = np.moveaxis(sums[..., :width], 2, 0)
@@ -177,8 +186,12 @@ class Slab:
                 raise ValueError(f"replicas_done no longer matches {SUMS}. {ADVICE}")
 
     def offers(self, name: str) -> bool:
-        tally = self.series.tally
-        return tally is not None and all(map(tally.offers, channels_of(name, tally.interval)))
+        tally, is_train = self.series.tally, self.models.lattice().steps > 1
+        if tally is None or name not in observables_of(is_train):
+            return False
+        if is_train and name in NEED_INTERVALS and not tally.interval:
+            return False
+        return all(map(tally.offers, channels_of(name, tally.interval, is_train)))
 
     def own_dims(self, name: str) -> list[str]:
         return [
@@ -189,7 +202,7 @@ class Slab:
         """From a whole profile, in the last axes, to the labels that the result has."""
         result, dims = self.series.result, OBSERVABLES[name].dims
         for axis, dim in enumerate(dims, start=-len(dims)):
-            whole = lattice_axes(int(self.models.N[0]))[dim]
+            whole = lattice_axes(self.models.lattice())[dim]
             if dim not in result.coords or (result[dim].ndim > 0) != (dim in self.own_dims(name)):
                 raise ValueError(
                     f"{name} has lost its labels along {dim}; drop it, or keep them. {ADVICE}"

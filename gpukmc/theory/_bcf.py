@@ -14,7 +14,7 @@ from .. import _checks
 from .._measures import intervals, labels
 from .._model.conditions import Conditions, Schedule, checked_schedule
 from .._model.initial import Initial
-from .._model.parameters import Model
+from .._model.parameters import Model, one_step
 from ._terrace import Law, Terrace
 
 MAX_EVALUATIONS = 8000  # at one deposition rate; several times what a bounded solution takes
@@ -73,7 +73,7 @@ def bcf(
         lattice: Use differences between the N-1 sites in place of derivatives.
         crowding: Let only a site's top adatom move, which matters on long terraces.
     """
-    terrace = Terrace(model, (law_plus, law_minus), lattice, crowding)
+    terrace = Terrace(one_step(model, "bcf"), (law_plus, law_minus), lattice, crowding)
     times, conditions = (
         _checks.sample_times(times, model.D),
         Conditions.checked(initial, F_schedule),
@@ -136,7 +136,7 @@ def bcf_steady_state(
 
     With `F_schedule` it is the one that follows the last switch.
     """
-    terrace = Terrace(model, (law_plus, law_minus), lattice, crowding)
+    terrace = Terrace(one_step(model, "bcf_steady_state"), (law_plus, law_minus), lattice, crowding)
     factor = float(checked_schedule(F_schedule).factors[-1])
     takes_up = terrace.plus.coef.any() or terrace.minus.coef.any() or model.desorption
     if model.drift and not (takes_up or factor * model.F):

@@ -8,7 +8,7 @@ from scipy import special
 
 from .._measures.tally import COUNT_BINS, COUNT_CLASSES, Channel
 from .._model import criteria
-from .._model.parameters import Model, checked_model, refuse_extensions
+from .._model.parameters import Model, one_step, refuse_extensions
 from ._expectations import steady_dataset, with_totals
 
 
@@ -49,7 +49,7 @@ def may_have_steady_state(model: Model) -> bool:
     It holds with any drift and permeability, which remove no adatom. It is far from sufficient: at
     N = 50, piles on site 1 run away already at epsilon = 0.08.
     """
-    return not criteria.outruns_removal(checked_model(model))
+    return not criteria.outruns_removal(one_step(model, "may_have_steady_state"))
 
 
 def correction_scales(model: Model) -> dict[str, float]:

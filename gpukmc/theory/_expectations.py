@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from .._measures import labels
+from .._measures.formulas import Means
 from .._measures.labels import Quantity
-from .._measures.observables import OBSERVABLES, Means, available
+from .._measures.observables import OBSERVABLES, available
 from .._measures.tally import COUNT_BINS, COUNT_CLASSES, Channel
 from .._model.parameters import Model
 from .._model.table import Models

@@ -4,7 +4,7 @@ import math
 
 from .._model import criteria
 from .._model.balance import steady_balance
-from .._model.parameters import Model, checked_model
+from .._model.parameters import Model, one_step
 
 
 def relaxation_time(model: Model) -> float:
@@ -17,7 +17,7 @@ def relaxation_time(model: Model) -> float:
     Raises:
         ValueError: If the model can have no steady state.
     """
-    model = checked_model(model)
+    model = one_step(model, "relaxation_time")
     time = math.inf if criteria.outruns_removal(model) else steady_balance(model).relaxation_time()
     if time == math.inf:
         raise ValueError(

@@ -11,7 +11,7 @@ from scipy.sparse import linalg
 from .. import _checks
 from .._errors import AccuracyWarning
 from .._model import initial as starts
-from .._model.parameters import Model, checked_model
+from .._model.parameters import Model, one_step
 from ._expectations import Expectations, steady_dataset, with_truncation
 from ._states import StateSpace, generator
 from ._truncation import TOLERATED, steady_loss, warn_if_large
@@ -91,7 +91,7 @@ def steady_state(
     Warns:
         AccuracyWarning: If the states left out matter.
     """
-    model = checked_model(model)
+    model = one_step(model, "steady_state")
     order = None if order is None else _checks.whole("order", order, 0, MAX_ORDER)
     _require_exchange(model, needed=order is not None or model.F == 0)
     space = StateSpace(model.N, max_adatoms)
@@ -153,7 +153,7 @@ def _equilibrium(space: StateSpace, model: Model) -> np.ndarray:
 
 def relaxation_rate(model: Model, max_adatoms: int = 4) -> float:
     """The slowest decay rate of the truncated master equation: D |Re lambda_2|."""
-    model = checked_model(model)
+    model = one_step(model, "relaxation_rate")
     _require_exchange(model, needed=model.F == 0)
     space = StateSpace(model.N, max_adatoms)
     full = generator(*space.transitions(model))

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from .. import _checks
 from .._measures.observables import available
-from .._model.parameters import Model, checked_model
+from .._model.parameters import Model
 
 Law = ArrayLike | xr.Dataset | None
 
@@ -48,7 +48,7 @@ class Terrace:
     """Has a node on each edge. The lattice is the case of one node a site."""
 
     def __init__(self, model: Model, laws: tuple[Law, Law], lattice: bool, crowding: bool) -> None:
-        self.model, self.level = checked_model(model), model.c_eq * model.a
+        self.model, self.level = model, model.c_eq * model.a
         self.plus = _uptake("law_plus", laws[0], model, model.phi_plus)
         self.minus = _uptake("law_minus", laws[1], model, model.phi_minus)
         self.crowding = crowding

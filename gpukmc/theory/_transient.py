@@ -16,7 +16,7 @@ from .._measures.observables import available
 from .._measures.tally import Channel
 from .._model.conditions import Conditions
 from .._model.initial import Initial
-from .._model.parameters import Model, checked_model
+from .._model.parameters import Model, one_step
 from ._chain import (
     EVENTS,
     LOST_DEPOSITS,
@@ -79,7 +79,8 @@ def master_equation(
     Warns:
         AccuracyWarning: If the states left out matter.
     """
-    model, conditions = checked_model(model), Conditions.checked(initial, F_schedule, stop_at)
+    model = one_step(model, "master_equation")
+    conditions = Conditions.checked(initial, F_schedule, stop_at)
     interval = _checks.one_of("sampling", sampling, intervals.SAMPLINGS) == "interval"
     times, schedule, stop_at = (
         _checks.sample_times(times, model.D),

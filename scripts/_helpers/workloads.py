@@ -1,11 +1,11 @@
-"""The workloads that speed is measured on. All start empty, with phi = 1 and even samples."""
+"""The workloads that speed is measured on. All have even samples, and all but one start empty."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpukmc import Model, simulate
+from gpukmc import Geometric, Model, simulate, theory
 from gpukmc._measures.tally import BATCHES
 
 
@@ -25,10 +25,19 @@ class Workload(NamedTuple):
     end: float
     replicas: int  # about a second's worth for one thread
     samples: int = 20
+    is_steady: bool = False  # then it starts from BCF's profile, and takes intervals
 
     @property
     def times(self) -> np.ndarray:
         return np.linspace(0, self.end, self.samples + 1)[1:]
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Of `simulate`."""
+        if not self.is_steady:
+            return {}
+        profile = theory.bcf_steady_state(self.model, lattice=True, crowding=True)["density"]
+        return {"initial": Geometric(profile.values), "sampling": "interval"}
 
 
 WORKLOADS = {
@@ -42,6 +51,12 @@ WORKLOADS = {
     "N=200, real": Workload(Model(200, 1e-3, 1e-5), 3e4, 30_000),
     "N=500, real": Workload(Model(500, 1e-4, 1e-6), 2e5, 30_000),
     "N=1000, real": Workload(Model(1000, 1e-5, 1e-7), 2e6, 8_000),
+    "N=2000, steady": Workload(Model(2000, 0.01, 1e-4), 2e4, 128, samples=2, is_steady=True),
+}
+COARSENING = Model(10, 0.02, 1e-3, phi_plus=0.03, steps=64, repulsion=10)
+TRAINS = {
+    "train, coarsening": Workload(COARSENING, 3e4, 128),
+    "train, drift": Workload(Model(40, 0.01, 0, 1, 0.1, 0.1, drift=-0.02, steps=8), 4e4, 512),
 }
 
 

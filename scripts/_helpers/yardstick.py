@@ -1,10 +1,11 @@
-"""The scalar C program that is the speed baseline, and a second opinion at large N."""
+"""The scalar C programs that are the speed baseline, and a second opinion on large rings."""
 
 import functools
 import json
 import os
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +13,30 @@ from gpukmc import Model
 
 
 @functools.cache
-def _build() -> tempfile.TemporaryDirectory[str]:
-    folder, source = tempfile.TemporaryDirectory(), Path(__file__).parents[1] / "yardstick/scalar.c"
+def _build(name: str) -> tempfile.TemporaryDirectory[str]:
+    folder, source = (
+        tempfile.TemporaryDirectory(),
+        Path(__file__).parents[1] / f"yardstick/{name}.c",
+    )
     compiler = os.environ.get("CC", "cc")
     subprocess.run(
-        [compiler, "-O3", "-march=native", source, "-lm", "-o", f"{folder.name}/scalar"], check=True
+        [compiler, "-O3", "-march=native", source, "-lm", "-o", f"{folder.name}/{name}"], check=True
     )
     return folder
 
 
-def run(model: Model, end: float, samples: int, replicas: int, fill: int = 0) -> dict[str, Any]:
-    """Its CPU seconds and events, and its means at `end`."""
+def _call(name: str, *arguments: Any) -> dict[str, Any]:
+    command = [f"{_build(name).name}/{name}", *map(str, arguments)]
+    return dict(json.loads(subprocess.check_output(command)))
+
+
+def run(
+    model: Model, end: float, samples: int, replicas: int, fill: int = 0, widths: Sequence[int] = ()
+) -> dict[str, Any]:
+    """Its CPU seconds and events, and its means: at `end`, or for a train at each of `samples`."""
     rates = model.k, model.phi_plus, model.phi_minus, model.epsilon
-    arguments = model.N, *rates, end * model.D, samples, replicas, 1, fill
-    return dict(
-        json.loads(subprocess.check_output([f"{_build().name}/scalar", *map(str, arguments)]))
-    )
+    span = end * model.D, samples, replicas, 1
+    if model.steps == 1:
+        return _call("scalar", model.N, *rates, *span, fill)
+    more = model.desorption / model.D, model.drift, model.permeability, model.repulsion
+    return _call("train", model.steps, model.N, *rates, *more, *span, *widths)

@@ -132,7 +132,7 @@ def test_a_dry_run_estimates_the_replicas_that_a_precision_needs(cli, monkeypatc
 
 def test_a_dry_run_that_ends_while_terraces_fill_says_that_it_cannot_know(cli, monkeypatch):
     monkeypatch.setattr(pilot, "SECONDS", 0)
-    words = shlex.split("--N 500 --k 0.0025 --F 0.08 --times 1e7 --replicas 1500 --dry-run")
+    words = shlex.split("--N 50 --k 0.0025 --F 0.07 --times 1e9 --replicas 1500 --dry-run")
     out = cli(*RUN, *words)[1]
     assert "cannot know" in out and "filling" in out
 

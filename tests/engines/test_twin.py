@@ -8,6 +8,7 @@ import types
 import numpy as np
 import pytest
 import twin
+import twin_train
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import make_job, run_job
@@ -126,24 +127,25 @@ def test_the_cpu_changes_its_kind_of_list_both_ways_and_keeps_every_bit(monkeypa
 
 @functools.cache
 def twins_digest(name):
-    model, conditions, _ = probes.CASES[name]
-    return probes.digest(twin.run(model, conditions, probes.jobs()[name]))
+    model, conditions, *_ = probes.CASES[name]
+    module = twin_train if model.steps > 1 else twin
+    return probes.digest(module.run(model, conditions, probes.job(name)))
 
 
 @pytest.mark.parametrize("name", probes.CASES)
 def test_the_known_answers_are_the_twins(engine, name):
     assert twins_digest(name) == probes.DIGESTS[name]
-    assert probes.digest(run_job(engine, probes.jobs()[name])) == probes.DIGESTS[name]
+    assert probes.digest(run_job(engine, probes.job(name))) == probes.DIGESTS[name]
 
 
 def test_every_kernel_has_a_known_answer():
-    assert len({job.point.variant for job in probes.jobs().values()}) == 8
+    assert len({job.point.variant for job in probes.jobs().values()}) == 12
 
 
 @pytest.mark.parametrize(
     ("rule", "wrong"),
     [
-        ("f32(len(self.listed) * f32(2", "f32(sum(nu) * f32(2"),
+        ("f32(len(self.listed) * f32(", "f32(sum(nu) * f32("),
         ('j + 1 if event == "right"', 'j + 2 if event == "right"'),
         ("not 1 <= target <= self.sites", "not 1 <= target < self.sites"),
         ("(nu[1] == 1)", "(nu[1] >= 1)"),

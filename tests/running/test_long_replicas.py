@@ -196,7 +196,7 @@ def test_short_replicas_keep_no_states_and_the_notice_says_so(store, caplog):
     assert not (store / STATES).exists()
     assert_same(run(reuse=store), run())
     assert "run again from 0, since no states were kept" in caplog.text
-    with pytest.raises(StoreError, match="later times.* reuse='.*run.zarr'"):
+    with pytest.raises(StoreError, match=r"later times.* reuse='.*run.zarr'"):
         run(store=store)
 
 

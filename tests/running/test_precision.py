@@ -24,7 +24,7 @@ def meets(result, precision):
 
 
 def test_the_ladder_has_small_steps():
-    assert LADDER[0] >= 1000 and (LADDER[1:] <= 1.5 * LADDER[:-1]).all() and LADDER[-1] > 1e12
+    assert 1024 in LADDER and (LADDER[1:] <= 1.5 * LADDER[:-1]).all() and LADDER[-1] > 1e12
 
 
 @pytest.mark.parametrize("sampling", ["instant", "interval"])

@@ -35,6 +35,7 @@ STALE_SECONDS = 30 * 86400  # younger files may be another machine's, or another
 SHARED_SOURCES = (
     "_engines/contract",
     "_model/events",
+    "_model/widths",
     "_study/streams",
     "_measures/tally",
     "_measures/intervals",

@@ -11,7 +11,7 @@ from ..._model.events import NOTHING
 from ..._study.states import Field, Pending, States
 from .. import probes
 from ..contract import CPU_CAPACITY, Engine, Job, Leg, Pause, Variant, untouched
-from . import kernel, lists, planes, seating, short_lists
+from . import kernel, lists, planes, seating, short_lists, trains
 from .caching import CACHE
 from .lanes import EVENT, LANES, OCCUPIED, new_lanes, new_totals
 from .simd import WIDTH
@@ -32,7 +32,7 @@ class Crew:
 
     def __init__(self, job: Job) -> None:
         self._point = point = job.point
-        self._bare = point._replace(intervals=None, extras=None)  # one type, so helpers are shared
+        self._bare = point._replace(intervals=None, extras=None, train=None)  # one type for all
         batches, samples, channels = point.sums_shape
         self._differences = np.zeros((batches * samples + 1, channels), np.int64)
         pending = job.replicas
@@ -41,8 +41,8 @@ class Crew:
 
     def kind_for(self, states: States) -> Any:
         point = self._point
-        if point.variant.planes:
-            return planes
+        if point.variant.planes or point.variant.train:
+            return planes if point.variant.planes else trains
         at_start = np.count_nonzero(point.start_counts) + (point.start_thresholds / 2.0**64).sum()
         longest = states.column(Field.ENTRIES).max() if len(states) else at_start * 4 / 3
         fits = short_lists.can_hold(point, states.entries[:, 1].max(initial=0))
@@ -77,13 +77,13 @@ class Crew:
             self.terrace, self._bare, work, point.intervals, point.extras, rounds
         )
         if status == kernel.ENDED:
-            self._ended.append(seating.read(self.terrace, work, work.queue[FREE]))
+            self._ended.append(seating.read(self.terrace, point, work, work.queue[FREE]))
         return int(status)
 
     def seated(self) -> States:
         queue = self.work.queue
         mask = queue[LIVE] & ~queue[FREE]
-        return seating.read(self.terrace, self.work, mask) if mask else States()
+        return seating.read(self.terrace, self._point, self.work, mask) if mask else States()
 
     def may_be_short(self) -> bool:
         is_long = isinstance(self.terrace, lists.Lists)

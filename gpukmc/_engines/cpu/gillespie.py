@@ -84,16 +84,20 @@ def on_circle(word: Ints, state: tuple[Ints, ...]) -> tuple[Floats, tuple[Ints, 
 
 
 @inline
-def draw(lanes: np.ndarray, group: int, extras: Extras | None) -> None:
-    """Draw the wait at unit rate, the point on the circle of classes, and the place's word."""
+def load_generator(lanes: np.ndarray, group: int) -> tuple[Ints, ...]:
     at = RANDOM + group
-    state = (
+    return (
         load(lanes, at),
         load(lanes, at + LANES),
         load(lanes, at + 2 * LANES),
         load(lanes, at + 3 * LANES),
     )
-    wait, state = xoshiro(state)
+
+
+@inline
+def draw(lanes: np.ndarray, group: int, extras: Extras | None) -> None:
+    """Draw the wait at unit rate, the point on the circle of classes, and the place's word."""
+    wait, state = xoshiro(load_generator(lanes, group))
     word, state = xoshiro(state)
     place, state = xoshiro(state)
     position, state = on_circle(word, state)
@@ -102,7 +106,7 @@ def draw(lanes: np.ndarray, group: int, extras: Extras | None) -> None:
         split, state = on_circle(word, state)
         store(lanes, SPLIT + group, split)
     for i in range(4):
-        store(lanes, at + i * LANES, state[i])
+        store(lanes, RANDOM + group + i * LANES, state[i])
     store(lanes, WAIT + group, exponential(wait))
     store(lanes, POSITION + group, position)
     store(lanes, PLACE + group, place)

@@ -26,7 +26,7 @@ def tally_row(channel: int) -> int:
 
 
 @inline
-def _add(lanes: np.ndarray, group: int, channel: int, amount: Ints) -> None:
+def add_tally(lanes: np.ndarray, group: int, channel: int, amount: Ints) -> None:
     at = tally_row(channel) + group
     store(lanes, at, load(lanes, at) + amount)
 
@@ -39,11 +39,11 @@ def count_ticks(lanes: np.ndarray, group: int, wait: Floats) -> int:
     store(lanes, TICKS + group, exact)
     ticks, edge = truncate(float_min(exact, LONGEST_WAIT)), load(lanes, EDGE + group)
     on_first, on_last = (edge & FIRST_OCCUPIED) != 0, select((edge & LAST_OCCUPIED) != 0, ticks, 0)
-    _add(lanes, group, Channel.FIRST_OCCUPIED.value, select(on_first, ticks, 0))
-    _add(lanes, group, Channel.FIRST_PILED.value, select((edge & FIRST_PILED) != 0, ticks, 0))
-    _add(lanes, group, Channel.LAST_OCCUPIED.value, on_last)
-    _add(lanes, group, Channel.LAST_PILED.value, ticks & load(lanes, LAST_IS_PILED + group))
-    _add(lanes, group, Channel.LAST_ALONE.value, select(on_first, 0, on_last))
+    add_tally(lanes, group, Channel.FIRST_OCCUPIED.value, select(on_first, ticks, 0))
+    add_tally(lanes, group, Channel.FIRST_PILED.value, select((edge & FIRST_PILED) != 0, ticks, 0))
+    add_tally(lanes, group, Channel.LAST_OCCUPIED.value, on_last)
+    add_tally(lanes, group, Channel.LAST_PILED.value, ticks & load(lanes, LAST_IS_PILED + group))
+    add_tally(lanes, group, Channel.LAST_ALONE.value, select(on_first, 0, on_last))
     timer = load(lanes, TIMER + group) - ticks
     store(lanes, TIMER + group, timer)
     return ballot(timer < 0)
@@ -54,8 +54,8 @@ def count_event(
     lanes: np.ndarray, group: int, event: Ints, move: Ints, sideways: Ints, extras: Extras | None
 ) -> None:
     on_minus = (event & ON_MINUS) != 0
-    _add(lanes, group, Channel.UPTAKE_PLUS.value, select(on_minus, 0, move))
-    _add(lanes, group, Channel.UPTAKE_MINUS.value, select(on_minus, move, 0))
+    add_tally(lanes, group, Channel.UPTAKE_PLUS.value, select(on_minus, 0, move))
+    add_tally(lanes, group, Channel.UPTAKE_MINUS.value, select(on_minus, move, 0))
     if extras is not None:
         crosses = (event & (AT_OCCUPIED | TAKES | GIVES)) == TAKES | GIVES
-        _add(lanes, group, Channel.CROSSED.value, select(crosses, sideways, 0))
+        add_tally(lanes, group, Channel.CROSSED.value, select(crosses, sideways, 0))

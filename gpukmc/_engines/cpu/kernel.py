@@ -18,6 +18,7 @@ from .lanes import (
     CLOCK_HIGH,
     CLOCK_LOW,
     DUE,
+    EFFORT,
     EVENT,
     EVENTS,
     FIRST,
@@ -144,7 +145,8 @@ def advance(
             lane = lowest_bit(due)
             due &= due - 1
             ended |= visit(terrace, lane, point, work, intervals, extras) << lane
-            budget -= get(lanes, OCCUPIED + lane) >> 3
+            budget -= (get(lanes, OCCUPIED + lane) >> 3) + get(lanes, EFFORT + lane)
+            put(lanes, EFFORT + lane, 0)
         free |= ended
         if ended and work.keeps:
             status = ENDED

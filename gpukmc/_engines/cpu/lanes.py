@@ -61,12 +61,15 @@ LOWEST = _field()
 HIGHEST = _field()
 TOP = _field()
 
-# Long lists only.
+# Long lists and trains only.
 BASE = _field()
 SLOT = _field()
 END = _field()
-EMPTIED = _field()
-JOINS = _field()
+
+# Trains only.
+HOPPER = _field()  # the address of the occupied cell that was drawn
+CUTS = _field()  # the low bits of its count
+EFFORT = _field()  # rounds' worth of work that recording the widths has just taken
 
 # Bit planes only. Two rows make a 64-bit set of cells.
 MAX_DEPTH = 63

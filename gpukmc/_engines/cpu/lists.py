@@ -7,21 +7,19 @@ A lane's part of `counts` and of `occupied` begins at its BASE. An *address* is 
 and a *slot* is BASE plus a place in the list. The lists hold addresses, to save scalar additions.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._model.events import AT_OCCUPIED, FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
-from ..contract import Extras, Intervals
+from ..contract import Extras, Intervals, Point
 from .gillespie import resolve, ring_places, wrap_left
 from .lanes import (
     BASE,
     EDGE,
-    EMPTIED,
     END,
     EVENT,
     FIRST,
-    JOINS,
     LANES,
     LAST_IS_PILED,
     OCCUPIED,
@@ -30,7 +28,20 @@ from .lanes import (
     SOURCE,
     TARGET,
 )
-from .simd import WIDTH, ballot, get, inline, load, lowest_bit, put, select, store, unsigned_min
+from .simd import (
+    WIDTH,
+    ballot,
+    get,
+    if_below,
+    index,
+    inline,
+    is_below,
+    load,
+    lowest_bit,
+    put,
+    store,
+    unsigned_min,
+)
 
 # Events with no source or no target use a spare cell, too full ever to empty.
 SPARE_COUNT = 2**62
@@ -80,36 +91,28 @@ def find_slot(terrace: Lists, lane: int) -> None:
 
 
 @inline
-def transfer(terrace: Lists, width: int) -> None:
-    lanes, counts = terrace.lanes, terrace.counts
+def transfer(terrace: Lists, width: int, unit: int) -> None:
+    """Move an adatom, which adds `unit` to a count, from each lane's SOURCE to its TARGET.
+
+    The last entry replaces a cell that emptied, and the target joins at the end. Where neither
+    happens, both writes go just past the list's end.
+    """
+    lanes, counts, occupied = terrace.lanes, terrace.counts, terrace.occupied
+    for group in range(0, width, WIDTH):
+        store(lanes, END + group, load(lanes, BASE + group) + load(lanes, OCCUPIED + group))
     for lane in range(width):
-        source, target = get(lanes, SOURCE + lane), get(lanes, TARGET + lane)
-        left = get(counts, source) - 1
+        source, target = index(lanes, SOURCE + lane), index(lanes, TARGET + lane)
+        slot, end = index(lanes, SLOT + lane), index(lanes, END + lane)
+        left = get(counts, source) - unit
         put(counts, source, left)
         before = get(counts, target)
-        put(counts, target, before + 1)
-        put(lanes, EMPTIED + lane, (left - 1) >> 63)  # -1 for yes, as is JOINS
-        put(lanes, JOINS + lane, (before - 1) >> 63)
-
-
-@inline
-def update_lists(terrace: Lists, width: int) -> None:
-    """The last entry replaces a cell that emptied, and the target joins at the end.
-
-    Where neither happens, both writes go just past the list's end.
-    """
-    lanes, occupied = terrace.lanes, terrace.occupied
+        put(counts, target, before + unit)
+        end -= is_below(left, unit)
+        put(occupied, if_below(left, unit, slot, end), get(occupied, end))
+        put(occupied, end, target)
+        put(lanes, END + lane, end + is_below(before, unit))
     for group in range(0, width, WIDTH):
-        emptied = load(lanes, EMPTIED + group)
-        length = load(lanes, OCCUPIED + group) + emptied
-        end = load(lanes, BASE + group) + length
-        store(lanes, OCCUPIED + group, length - load(lanes, JOINS + group))
-        store(lanes, SLOT + group, select(emptied < 0, load(lanes, SLOT + group), end))
-        store(lanes, END + group, end)
-    for lane in range(width):
-        end = get(lanes, END + lane)
-        put(occupied, get(lanes, SLOT + lane), get(occupied, end))
-        put(occupied, end, get(lanes, TARGET + lane))
+        store(lanes, OCCUPIED + group, load(lanes, END + group) - load(lanes, BASE + group))
 
 
 @inline
@@ -135,8 +138,7 @@ def fire(terrace: Lists, width: int, intervals: Intervals | None, extras: Extras
     while attaching:
         find_slot(terrace, lowest_bit(attaching))
         attaching &= attaching - 1
-    transfer(terrace, width)
-    update_lists(terrace, width)
+    transfer(terrace, width, 1)
     while at_edge:
         read_edge(terrace, lowest_bit(at_edge), intervals)
         at_edge &= at_edge - 1
@@ -175,7 +177,8 @@ def unpack(terrace: Lists, lane: int, cells: np.ndarray, counts: np.ndarray) -> 
         put(counts, i, get(terrace.counts, address))
 
 
-def new_terrace(lanes: np.ndarray, cells: int) -> Lists:
+def new_terrace(lanes: np.ndarray, point: Point) -> Lists:
+    cells = point.cells
     # An odd number of cache lines, or all lanes would compete for the same cache sets.
     stride = 16 * ((cells // 16 + 1) | 1)
     lanes[BASE : BASE + LANES] = stride * np.arange(LANES)
@@ -184,14 +187,14 @@ def new_terrace(lanes: np.ndarray, cells: int) -> Lists:
     return Lists(lanes, cells, counts, np.zeros(LANES * stride, np.int32))
 
 
-def contents(terrace: Lists, lane: np.ndarray, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def contents(terrace: Any, lane: np.ndarray, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cells and the counts at these places of these lanes' lists."""
     base = terrace.lanes[BASE + lane]
     addresses = terrace.occupied[base + rank]
     return addresses - base, terrace.counts[addresses]
 
 
-def adopt(terrace: Lists, lane: np.ndarray, rank: np.ndarray, entries: np.ndarray) -> None:
+def adopt(terrace: Any, lane: np.ndarray, rank: np.ndarray, entries: np.ndarray) -> None:
     """Give a new terrace such `contents`."""
     base = terrace.lanes[BASE + lane]
     addresses = base + entries[:, 0]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._model.events import FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
-from ..contract import Extras, Intervals
+from ..contract import Extras, Intervals, Point
 from .generators import WORD
 from .gillespie import resolve, ring_places, wrap_left
 from .lanes import (
@@ -221,9 +221,9 @@ def unpack(terrace: Planes, lane: int, cells: np.ndarray, counts: np.ndarray) ->
         put(counts, i, count)
 
 
-def new_terrace(lanes: np.ndarray, cells: int) -> Planes:
+def new_terrace(lanes: np.ndarray, point: Point) -> Planes:
     lanes[DEPTH : DEPTH + LANES] = 2
-    return Planes(lanes, cells)
+    return Planes(lanes, point.cells)
 
 
 def _words(terrace: Planes) -> np.ndarray:

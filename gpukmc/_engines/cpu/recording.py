@@ -6,6 +6,8 @@ for each batch and time, and a spare one that takes what is subtracted after the
 belongs to an interval is only added.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..._measures.intervals import INTEGRATED_LEVELS
@@ -51,15 +53,16 @@ def record_step(row: Row, until: int, at: np.ndarray, edge: int, events: int, sh
 
 
 @inline
-def record_terrace(
+def record_cells(
+    terrace: Any,
     row: Row,
     until: int | None,
     at: np.ndarray,
-    terrace: tuple[np.ndarray, np.ndarray, int, int, int],
+    state: tuple[np.ndarray, np.ndarray, int, int, int],
     weight: int,
 ) -> None:
-    """`terrace` is the occupied cells, their counts, how many they are, `first` and the shift."""
-    cells, counts, occupied, first, shift = terrace
+    """`state` is the occupied cells, their counts, how many they are, `first` and the shift."""
+    cells, counts, occupied, first, shift = state
     N, adatoms = len(cells) + 1, 0
     for i in range(occupied):
         adatoms += get(counts, i)
@@ -94,3 +97,8 @@ def record_terrace(
         if keeps_ends and count > timed and (site == 1 or site == N - 1):
             end = get(at, Channel.ON_FIRST) if site == 1 else get(at, Channel.ON_LAST)
             add_if_kept(row, until, end, weight * (count - timed))
+
+
+@inline
+def record_widths(terrace: Any, lane: int, row: Row, until: int, at: np.ndarray) -> None:
+    """One step has none."""

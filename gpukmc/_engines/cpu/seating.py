@@ -37,7 +37,7 @@ _TOTAL_FIELDS, _TOTAL_ROWS = np.array([*_IN_TOTALS.items()]).T
 _HALF = np.float32(0.5)
 
 
-def read(terrace: Terrace, work: Work, mask: int) -> States:
+def read(terrace: Terrace, point: Point, work: Work, mask: int) -> States:
     """Of the lanes whose bit is set."""
     lane = np.flatnonzero(mask >> np.arange(LANES) & 1)
     table = np.zeros((len(lane), STATE_FIELDS), np.int64)
@@ -45,6 +45,7 @@ def read(terrace: Terrace, work: Work, mask: int) -> States:
     table[:, _TOTAL_FIELDS] = work.totals[lane[:, None] + _TOTAL_ROWS]
     table[:, Field.EVENT] &= 0xFF
     table[:, Field.DITHER] = (work.clocks[at.POSITION + lane] + _HALF).view(np.int32)
+    table[:, Field.ENTRIES] += point.steps
     lengths = table[:, Field.ENTRIES]
     found = MODULES[type(terrace)].contents(terrace, lane.repeat(lengths), places_in(lengths))
     return States(table, np.stack(found, axis=1, dtype=np.int64))
@@ -54,10 +55,11 @@ def seat(kind: Any, point: Point, work: Work, states: States) -> Terrace:
     """A terrace of that kind, with these replicas in the first of the work's new lanes."""
     lanes, clocks, lane = work.clocks.view(np.int32), work.clocks, np.arange(len(states))
     if not len(states):
-        return kind.new_terrace(lanes, point.cells)  # type: ignore[no-any-return]
+        return kind.new_terrace(lanes, point)  # type: ignore[no-any-return]
     sample, lengths = states.column(Field.SAMPLE), states.column(Field.ENTRIES)
     lanes[lane[:, None] + _LANE_ROWS] = states.table[:, _LANE_FIELDS]
     work.totals[lane[:, None] + _TOTAL_ROWS] = states.table[:, _TOTAL_FIELDS]
+    lanes[at.OCCUPIED + lane] -= point.steps
     lanes[at.FIRST + lane] = states.column(Field.SHIFT) % point.cells
     lanes[at.POSITION + lane] = states.column(Field.DITHER)
     clocks[at.POSITION + lane] -= _HALF  # which gives the same dither again
@@ -67,6 +69,6 @@ def seat(kind: Any, point: Point, work: Work, states: States) -> Terrace:
     if point.extras is not None:
         rows = np.array([at.DEPOSIT_RATE, at.SWITCH_HIGH, at.SWITCH_LOW])
         clocks[lane[:, None] + rows] = point.extras.pieces[states.column(Field.PIECE)]
-    terrace: Terrace = kind.new_terrace(lanes, point.cells)
+    terrace: Terrace = kind.new_terrace(lanes, point)
     kind.adopt(terrace, lane.repeat(lengths), places_in(lengths), states.entries)
     return terrace

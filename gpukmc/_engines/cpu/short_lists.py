@@ -233,11 +233,11 @@ def unpack(terrace: ShortLists, lane: int, cells: np.ndarray, counts: np.ndarray
         put(counts, row, entry & COUNT)
 
 
-def new_terrace(lanes: np.ndarray, cells: int) -> ShortLists:
-    rows = aligned(LANES * cells)  # room for any list; pages that are never used cost nothing
+def new_terrace(lanes: np.ndarray, point: Point) -> ShortLists:
+    rows = aligned(LANES * point.cells)  # for any list; pages that are never used cost nothing
     depth = max(1, lanes[OCCUPIED : OCCUPIED + LANES].max())
     lanes[DEPTH : DEPTH + LANES], rows[: depth * LANES] = depth, EMPTY
-    return ShortLists(lanes, cells, rows)
+    return ShortLists(lanes, point.cells, rows)
 
 
 def contents(

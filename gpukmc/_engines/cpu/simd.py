@@ -354,6 +354,38 @@ def get(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def index(typing: Any, array: Any, place: Any) -> Any:
+    """The same for a 32-bit value that is known not to be negative, as an int64."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.zext(builder.load(_address(context, builder, signature, values, _I32)), _I64)
+
+    return types.int64(array, place), emit
+
+
+@intrinsic
+def is_below(typing: Any, value: Any, limit: Any) -> Any:
+    """1 or 0. As an unsigned test, it adds through the carry flag."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.zext(builder.icmp_unsigned("<", *values), _I64)
+
+    return types.int64(types.int64, types.int64), emit
+
+
+@intrinsic
+def if_below(typing: Any, value: Any, limit: Any, yes: Any, no: Any) -> Any:
+    """A choice that LLVM is told not to turn into a branch."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        chosen = builder.select(builder.icmp_unsigned("<", *values[:2]), *values[2:])
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    return types.int64(*[types.int64] * 4), emit
+
+
+@intrinsic
 def put(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         element = context.cast(builder, values[2], signature.args[2], array.dtype)

@@ -34,9 +34,9 @@ from .lanes import (
     TOTAL_EVENTS,
     TOTAL_SHIFT,
 )
-from .recording import Row, add, add_if_kept, record_step, record_terrace
+from .recording import Row, add, add_if_kept, record_step
 from .simd import get, inline, put
-from .work import Terrace, Work, unpack
+from .work import Terrace, Work, record_cells, record_widths, unpack
 
 STRIDE = 1 << TICK_BITS
 
@@ -80,7 +80,7 @@ def flush(lanes: np.ndarray, lane: int, row: Row, at: np.ndarray, more_ticks: in
 
 @inline
 def measure_intervals(
-    lanes: np.ndarray,
+    terrace: Terrace,
     lane: int,
     point: Point,
     work: Work,
@@ -89,7 +89,7 @@ def measure_intervals(
     state: tuple[np.ndarray, np.ndarray, int, int, int],
 ) -> None:
     """Share the last wait among the intervals that it touches, from the first to the open one."""
-    (since, until), totals, clocks = samples, work.totals, work.clocks
+    (since, until), lanes, totals, clocks = samples, terrace.lanes, work.totals, work.clocks
     offset, exact = get(totals, PROBE_OFFSET + lane), get(clocks, TICKS + lane)
     counted = int(min(exact, np.float32(LONGEST_WAIT)))
     begin = get(totals, MARK + lane) - get(lanes, TIMER + lane) - counted
@@ -107,7 +107,7 @@ def measure_intervals(
         before, after = probes_before(begin, offset), probes_before(end, offset)
         row = row_of(lane, sample, point, work)
         if after > before and state[2]:
-            record_terrace(row, None, point.channels, state, after - before)
+            record_cells(terrace, row, None, point.channels, state, after - before)
         if end == whole or sample > since or (before ^ after) >> FLUSH_BITS:
             flush(lanes, lane, row, point.channels, end - begin - counted)
         mark = min(whole, offset + (after << TICK_BITS))
@@ -152,15 +152,16 @@ def sample(
     state = work.cells, work.counts, get(lanes, OCCUPIED + lane), get(lanes, FIRST + lane), shift
     unpack(terrace, lane, work.cells, work.counts)
     if intervals is not None:
-        measure_intervals(lanes, lane, point, work, intervals, (since, until), state)
+        measure_intervals(terrace, lane, point, work, intervals, (since, until), state)
     if until > since:
         row, channels = row_of(lane, since, point, work), work.differences.shape[1]
         spare = (len(work.differences) - 1) * channels
         after = row[1] + (until - since) * channels if until < samples else spare
         events = get(totals, TOTAL_EVENTS + lane) + get(lanes, EVENTS + lane)
         record_step(row, after, point.channels, get(lanes, EDGE + lane), events, shift)
+        record_widths(terrace, lane, row, after, point.channels)
         if intervals is None:
-            record_terrace(row, after, point.channels, state, 1)
+            record_cells(terrace, row, after, point.channels, state, 1)
         if until < samples:
             put(totals, NEXT_SAMPLE + lane, until)
             put(work.clocks, DUE + lane, get(point.due, 2 * until))

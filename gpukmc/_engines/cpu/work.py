@@ -5,11 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from . import lists, planes, short_lists
+from . import lists, planes, recording, short_lists, train_recording, trains
 from .simd import OPTIONS
 
-Terrace = planes.Planes | short_lists.ShortLists | lists.Lists
-MODULES = {planes.Planes: planes, short_lists.ShortLists: short_lists, lists.Lists: lists}
+Terrace = planes.Planes | short_lists.ShortLists | lists.Lists | trains.Trains
+MODULES = {
+    planes.Planes: planes,
+    short_lists.ShortLists: short_lists,
+    lists.Lists: lists,
+    trains.Trains: trains,
+}
+RECORDERS = dict.fromkeys(MODULES, recording) | {trains.Trains: train_recording}
 
 # Entries of Work.queue. The first three have a bit for each lane: it has a replica; that replica
 # owes a visit; the lane is to take the next one. Then the run that comes next, and whether the
@@ -28,7 +34,7 @@ class Work(NamedTuple):
     counts: np.ndarray
 
 
-def _by_terrace(name: str) -> Any:
+def _by_terrace(name: str, modules: dict[Any, Any] = MODULES) -> Any:
     """The function of that name in the module that its first argument needs."""
 
     def function(terrace: Terrace, *arguments: Any) -> None:
@@ -38,9 +44,10 @@ def _by_terrace(name: str) -> Any:
 
     @overload(function, jit_options=options, strict=False)
     def choose_module(terrace: Any, *arguments: Any) -> Any:
-        return getattr(MODULES[terrace.instance_class], name).py_func
+        return getattr(modules[terrace.instance_class], name).py_func
 
     return function
 
 
 clear, fill, fire, trim, unpack = map(_by_terrace, ("clear", "fill", "fire", "trim", "unpack"))
+record_cells, record_widths = (_by_terrace(f"record_{n}", RECORDERS) for n in ("cells", "widths"))

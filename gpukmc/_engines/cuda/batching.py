@@ -39,12 +39,17 @@ class Group(NamedTuple):
 
     @property
     def cells(self) -> int:
-        return max(job.point.cells for job in self.jobs)
+        return _room(self.jobs)
 
     @property
     def sums_offsets(self) -> np.ndarray:
         """Where each job's sums begin, then where the last ends."""
         return np.cumsum([0, *(math.prod(job.point.sums_shape) for job in self.jobs)])
+
+
+def _room(jobs: Sequence[Job]) -> int:
+    """For each thread's counts, and for its list."""
+    return max(job.point.cells + 2 * job.point.steps for job in jobs)
 
 
 def _sums_bytes(job: Job) -> int:
@@ -53,7 +58,7 @@ def _sums_bytes(job: Job) -> int:
 
 def _block_bytes(jobs: Sequence[Job]) -> int:
     cell_bytes = 8 if jobs[0].point.variant.planes else 12
-    return BLOCK_THREADS * (THREAD_BYTES + cell_bytes * max(job.point.cells for job in jobs))
+    return BLOCK_THREADS * (THREAD_BYTES + cell_bytes * _room(jobs))
 
 
 def _least_bytes(jobs: Sequence[Job]) -> int:
@@ -139,6 +144,12 @@ def kernel_inputs(group: Group, listed: Sequence[np.ndarray | None]) -> list[np.
         row[JobField.CELL_EVENTS :][: len(extra.cell_events)] = extra.cell_events
         row[JobField.SPLITS] = len(extra.cell_events) > 0
 
+    trains = [
+        np.hstack([len(widths), repulsion.view(np.int32), slots.view(np.int32).ravel(), widths])
+        for widths, slots, repulsion in filter(None, (point.train for point in points))
+    ]
+    table[: len(trains), JobField.TRAIN_OFFSET] = _offsets([len(train) for train in trains])
+
     def by_cell(arrays: list[np.ndarray]) -> np.ndarray:
         pairs = zip(arrays, start_cells, strict=True)
         return np.concatenate([np.pad(array, (0, cells - len(array))) for array, cells in pairs])
@@ -158,4 +169,5 @@ def kernel_inputs(group: Group, listed: Sequence[np.ndarray | None]) -> list[np.
         joined([interval.tick_rates for interval in intervals], np.float32),
         joined([extra.pieces for extra in extras], np.float32),
         np.concatenate(numbers),
+        joined(trains, np.int32).astype(np.int32),
     ]

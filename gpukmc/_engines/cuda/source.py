@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._measures import intervals, tally
 from ..._model import events
+from ..._model.widths import NARROWEST
 from ..._study import states, streams
 from ..contract import Variant
 
@@ -21,7 +22,9 @@ THREAD_BYTES = 256
 
 def resident_blocks(variant: Variant) -> int:
     """Promised to the compiler, which holds it to 64, 80, 96 or 128 registers."""
-    return (8, 6, 5, 4)[2 * variant.interval + variant.extended]
+    return ((5, 5, 4, 4) if variant.train else (8, 6, 5, 4))[
+        2 * variant.interval + variant.extended
+    ]
 
 
 class JobField(enum.IntEnum):
@@ -29,8 +32,8 @@ class JobField(enum.IntEnum):
 
     START, STOP, CELLS, SAMPLES, SAMPLE_OFFSET, SUMS_OFFSET = range(6)
     START_OFFSET, START_CELLS, START_IS_RANDOM, PIECE_OFFSET, STOP_AT, SPLITS = range(6, 12)
-    IS_LISTED, KEEPS = range(12, 14)
-    CELL_RATES = 14  # the bits of three floats
+    IS_LISTED, KEEPS, TRAIN_OFFSET = range(12, 15)
+    CELL_RATES = 15  # the bits of three floats
     CELL_EVENTS = CELL_RATES + 3
     KEY = CELL_EVENTS + 3
     CHANNELS = KEY + 4
@@ -44,7 +47,7 @@ class Errand(enum.IntEnum):
 
 JOB_FIELDS = JobField.CHANNELS + tally.TABLE_SIZE
 
-_HOST_ONLY = {"SMALLEST_RATE", "EXTENSIONS", "_PROFILES"}
+_HOST_ONLY = {"SMALLEST_RATE", "EXTENSIONS", "_PROFILES", "_ANY"}
 _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
 
 
@@ -70,6 +73,7 @@ def _constants(variant: Variant) -> str:
     values |= {f"{prefix}_{item.name}": item for prefix, kind in enums.items() for item in kind}
     values |= {
         "JOB_FIELDS": JOB_FIELDS,
+        "NARROWEST": NARROWEST,
         "STATE_FIELDS": states.STATE_FIELDS,
         "BLOCK_THREADS": BLOCK_THREADS,
         "RESIDENT_BLOCKS": resident_blocks(variant),
@@ -81,7 +85,8 @@ def _constants(variant: Variant) -> str:
 
 def source(variant: Variant) -> str:
     """One text with its headers inlined, since CuPy's cache would miss a change to a header."""
-    seen = {"lists.cuh" if variant.planes else "planes.cuh"}
+    terrace = "trains.cuh" if variant.train else "planes.cuh" if variant.planes else "lists.cuh"
+    seen = {"trains.cuh", "planes.cuh", "lists.cuh"} - {terrace}
 
     def expand(name: str) -> str:
         if name in seen:
@@ -92,5 +97,5 @@ def source(variant: Variant) -> str:
         text = resources.files("gpukmc.kernels").joinpath(name).read_text(encoding="utf-8")
         return _INCLUDE.sub(lambda match: expand(match[1]), text.replace("#pragma once\n", ""))
 
-    switches = zip(("USES_PLANES", "INTERVAL", "EXTENDED"), variant, strict=True)
+    switches = zip(("USES_PLANES", "INTERVAL", "EXTENDED", "TRAIN"), variant, strict=True)
     return "".join(f"#define {name} {int(on)}\n" for name, on in switches) + expand("krsos.cu")

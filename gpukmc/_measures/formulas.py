@@ -1,0 +1,54 @@
+"""What an observable is made of: a label, a formula in the channels' means, and a grain.
+
+Means have the axes (estimate, point, time) and then the channel's own. Estimate 0 is the mean over
+all replicas; the others are that mean, nudged by one batch each. Every formula is linear but for
+factors taken from estimate 0, which is what makes the errors from batches exact.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._model.table import Models
+from .rarity import Grains
+from .tally import Channel
+
+
+class Means:
+    """What formulas read. `m` holds arrays over (point, 1).
+
+    With `lengths`, the channels are those of intervals, and counts are per interval.
+    """
+
+    def __init__(
+        self, read: Callable[[Channel], Any], m: Models, lengths: Any = None, bessel: Any = 1.0
+    ) -> None:
+        self._read, self.m, self.lengths, self.bessel = read, m, lengths, bessel
+
+    def __getitem__(self, channel: Channel) -> Any:
+        return self._read(channel)
+
+
+class Observable(NamedTuple):
+    long_name: str
+    units: str
+    formula: Callable[[Means], Any]
+    grain: Callable[[Grains, Any], Any]  # given the intervals' lengths, or None
+    dims: tuple[str, ...] = ()
+    at_instant: bool = False  # even with interval sampling
+    needs: str = ""  # the field or option without which it is left out
+    is_variance: bool = False
+    tail: float | None = None  # for a sum of squares: how many means one replica may well add
+
+    def unseen(self, grain: Any, mean: np.ndarray, share: Any) -> Any:
+        """What one unseen episode would add to a mean, of which a replica has this share."""
+        if self.tail is not None:  # a change adds its own square, and its product with the rest
+            grown = grain + 2 * np.sqrt(grain * np.abs(mean))
+            return np.maximum(grown, (grain > 0) * self.tail * np.abs(mean)) * share
+        if not self.is_variance:
+            return grain * share
+        # A variance that is low by chance has a low scatter too. So allow for a replica two
+        # deviations out, and among very few replicas for the 2% tail of chi-squared.
+        few = 9 * share
+        return np.maximum(grain, 4 * np.abs(mean)) * share * (1 + few * few * few)

@@ -1,0 +1,162 @@
+"""The twin of a train. It keeps nu on the lab's sites, and each step's place among them."""
+
+import itertools
+
+import twin
+from twin import exponential, f32
+
+from gpukmc._measures.tally import Channel
+
+
+def narrowing(width):
+    product = f32(width * (width - 1))
+    return f32((2 * width - 1) / f32(product * product))
+
+
+def on_arc(lot, share):
+    """Whether a point of the circle lies within that share of it, upward from 0."""
+    share *= share >= 2**-90
+    return lot < f32(share - 1 if lot < 0 else share)
+
+
+class Train(twin.Replica):
+    def lay_out(self, point):
+        self.M, self.ring = self.model.steps, self.model.steps * self.model.N
+        self.x = [0, *itertools.accumulate(point.train.widths.tolist())][:-1]  # never wrapped
+        self.nu, self.sites = [0] * self.ring, self.ring - self.M
+        self.deposits_apart = bool(self.schedule) or self.factor != 1
+
+    def width(self, m):
+        m %= self.M
+        return (self.x[m + 1] if m + 1 < self.M else self.x[0] + self.ring) - self.x[m]
+
+    def step_at(self, site):
+        return next((m for m, x in enumerate(self.x) if (x - site) % self.ring == 0), None)
+
+    def open_sites(self):
+        """Those that can hold adatoms, from step 0 on, which is cell x[0] on."""
+        terraces = (range(x + 1, x + self.width(m)) for m, x in enumerate(self.x))
+        return [site % self.ring for site in itertools.chain(*terraces)]
+
+    def site_of(self, cell):
+        return self.open_sites()[(cell - self.x[0]) % self.sites]
+
+    def cell_of(self, site):
+        return (self.open_sites().index(site) + self.x[0]) % self.sites
+
+    def slot(self, side):
+        """The rates of a hop, of attaching and of crossing."""
+        m = self.model
+        hop, phi = (1 + m.drift, m.phi_minus) if side == "right" else (1 - m.drift, m.phi_plus)
+        return hop, phi, m.permeability * hop
+
+    def side_rates(self):
+        slots = {side: self.slot(side) for side in ("left", "right")}
+        return {side: max(hop, attach + cross) for side, (hop, attach, cross) in slots.items()}
+
+    def cell_total(self):
+        more = (max(phi + cross - hop, 0) for hop, phi, cross in map(self.slot, ("left", "right")))
+        return super().cell_total() + sum(more)
+
+    def edge_rates(self):
+        m = self.model
+        return {
+            "deposit": self.M * m.epsilon * (not self.deposits_apart),
+            "detach+": self.M * (m.k * m.phi_plus),
+            "detach-": self.M * (m.k * m.phi_minus),
+        }
+
+    def may_move(self, m, way):
+        shrinking, growing = (self.width(m), self.width(m - 1))[::way]
+        if shrinking == 2:
+            return False
+        change = f32(narrowing(shrinking) - narrowing(growing + 1))
+        if self.model.repulsion < 2**-90 or change <= 0:
+            return True
+        cost = f32(f32(self.model.repulsion) * change)
+        while cost > 8:
+            if exponential(next(self.words)) <= 8:
+                return False
+            cost = f32(cost - 8)
+        return exponential(next(self.words)) > cost
+
+    def shift(self, m, way):
+        self.x[m] += way
+        self.s += way
+
+    def use_slot(self, site, side):
+        way, lot = 1 if side == "right" else -1, self.on_circle(next(self.words))
+        hop, attach, cross = (rate / (self.side_rates()[side] or 1) for rate in self.slot(side))
+        m, target = self.step_at(site + way), site + way
+        if m is None:
+            happened = "hop" if on_arc(lot, hop) else None
+        elif on_arc(lot, attach):
+            on_first = self.nu[(self.x[m] + 1) % self.ring]
+            if on_first != (1 if side == "left" else 0) or not self.may_move(m, 1):
+                return None
+            self.change(site, -1)
+            self.shift(m, 1)
+            return "attach+" if side == "left" else "attach-"
+        else:
+            cross *= cross >= 2**-90
+            is_across = lot > f32(-cross if lot < 0 else 1 - cross)
+            happened, target = f"cross {side}" if is_across else None, site + 2 * way
+        if happened:
+            self.change(site, -1)
+            self.change(target % self.ring, 1)
+        return happened
+
+    def fire(self, event, place):
+        if event in ("left", "right"):
+            event = self.use_slot(self.site_of(self.listed[place >> 1]), event)
+        elif event == "desorb":
+            self.change(self.site_of(self.listed[place >> 1]), -1)
+        elif event == "deposit":
+            self.change(self.site_of(place), 1)
+        elif event:
+            m = place // (self.model.N - 1)
+            if self.nu[(self.x[m] - 1) % self.ring] or not self.may_move(m, -1):
+                return None
+            self.shift(m, -1)
+            self.change((self.x[m] + (1 if event == "detach+" else -1)) % self.ring, 1)
+        self.events += event is not None
+        return event
+
+
+class Recorder(twin.Recorder):
+    def add_limbs(self, channel, value, limbs, item=0):
+        for limb in range(limbs):
+            part = value >> 24 * limb
+            self.add(channel, part % 2**24 if limb < limbs - 1 else part, item + limb)
+
+    def step(self):
+        r = self.replica
+        widths = [r.width(m) for m in range(r.M)]
+        excess = [width - r.model.N for width in widths]
+        heights = list(itertools.accumulate(excess))
+        self.add(Channel.RUNNING, 1)
+        self.add(Channel.EVENTS, r.events)
+        self.add(Channel.SHIFT, r.s)
+        self.add(Channel.WIDEST, max(widths))
+        self.add_limbs(Channel.WIDTH_SQUARES, sum(e * e for e in excess), 3)
+        spread = r.M * sum(h * h for h in heights) - sum(heights) ** 2
+        self.add_limbs(Channel.HEIGHT_SQUARES, spread, 3)
+        for m, width in enumerate(widths):
+            self.add(Channel.TERRACES, width, m)
+            self.add(Channel.WIDTH_COUNTS, 1, min(width, 4 * r.model.N) - 2)
+        for gap in range(r.M // 2 + 1):
+            pairs = sum(e * excess[(m + gap) % r.M] for m, e in enumerate(excess))
+            self.add_limbs(Channel.WIDTH_PAIRS, pairs, 2, 2 * gap)
+
+    def terrace(self, weight, timed):
+        r = self.replica
+        after, before = ([r.nu[(x + way) % r.ring] for x in r.x] for way in (1, -1))
+        self.add(Channel.ADATOMS, weight * sum(r.nu))
+        self.add(Channel.OCCUPIED, weight * len(r.listed))
+        self.add(Channel.AFTER_STEPS, weight * sum(after))
+        self.add(Channel.BEFORE_STEPS, weight * sum(before))
+        self.add(Channel.PILED_STEPS, weight * sum(count > 1 for count in after))
+
+
+def run(model, conditions, job):
+    return twin.run(model, conditions, job, Train, Recorder)
