@@ -1,27 +1,28 @@
 #!/usr/bin/env python3
-"""Measure speed and memory, and print Markdown tables. All parts take about an hour."""
+"""Measure speed and memory, and print Markdown tables. All parts take over an hour."""
 
+import dataclasses
 import functools
 import importlib.util
 import os
 import re
 import shutil
 import signal
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding
 import numpy as np
-from _helpers import driver, maps, yardstick
+from _helpers import driver, long_runs
 from _helpers.card import IN_PROCESS, Card
+from _helpers.sides import Side, sides, spelt
 from _helpers.tables import heading, row, spread
 from _helpers.timing import ROUNDS, fresh_processes, one_core, time_ratios, timed
-from _helpers.workloads import WINDOWS, WORKLOADS, Workload, with_everything
+from _helpers.workloads import COARSENING, TRAINS, WINDOWS, WORKLOADS, Workload, with_everything
 
 import gpukmc
 from gpukmc._engines.cpu.simd import WIDTH
@@ -36,45 +37,104 @@ STEADY_AVX2 = {
     "PYTHONHASHSEED": "0",
 }
 GILLESPY_SITES = 128  # it compiles 7 reactions a site, and compares every pair of them
+DERIVING = """
+import threading, timeit
+from gpukmc import Model
+from gpukmc._engines import backends, contract
+from gpukmc._study.study import make_study
+part, never = make_study({}, 1, 1).part([0]), threading.Event()
+sums = backends.cpu_engine().run([contract.Job(contract.point_of(part, 0), 0, 999)], never)
+print(min(timeit.repeat(lambda: part.summarise(sums), number=1, repeat=9)))
+"""
 
 
 class Benchmark:
-    def __init__(self, backend: str) -> None:
+    """`sides` are this checkout, and perhaps an earlier commit that some parts time in turn."""
+
+    def __init__(self, backend: str, sides: list[Side]) -> None:
         self.backend, self.scale = backend, GPU_SCALE if backend == "cuda" else 1
+        self.sides, self.earlier = sides, ["The earlier commit"] * (len(sides) > 1)
 
     def run(self, workload: Workload, replicas: float, **options: Any) -> Any:
-        options = {"seed": 1, "backend": self.backend, "progress": False, **options}
-        return gpukmc.simulate(workload.model, workload.times, replicas, **options)
+        usual = {"seed": 1, "backend": self.backend, "progress": False, **workload.options}
+        return gpukmc.simulate(workload.model, workload.times, replicas, **usual | options)
+
+    def call(self, workload: Workload, replicas: float, options: str = "") -> str:
+        """The same, for a process of its own."""
+        arguments = f"{spelt(workload.model)}, {workload.times.tolist()}, {replicas}, seed=1"
+        machine = f"backend={self.backend!r}, progress=False"
+        return f"simulate({arguments}, {machine}, **{workload.options}, {options})"
 
     def code(self, workload: Workload, replicas: float, options: str = "") -> str:
-        """The same call, for a process of its own."""
-        arguments = f"{workload.model}, {workload.times.tolist()}, {replicas}, seed=1"
-        return (
-            "import numpy; from gpukmc import Model, simulate\n"
-            f"result = simulate({arguments}, backend={self.backend!r}, progress=False, {options})\n"
-        )
+        return f"import numpy; from gpukmc import *\nresult = {self.call(workload, replicas, options)}\n"
+
+    def event_seconds(self, side: Side, workload: Workload, replicas: int, options: str) -> float:
+        """Of a whole call. Per event, since a few run-away replicas differ much in length."""
+        seconds, events = side.ask(f"float({self.call(workload, replicas, options)}.events[-1])")
+        return float(seconds / (events * replicas))
 
     def speed(self) -> None:
-        """Whole calls on one thread, interleaved with the yardstick."""
-        heading("Workload", "Replicas/s", "ns an event", "Times the yardstick: median (range)")
-        for name, workload in WORKLOADS.items():
-            replicas, theirs = workload.replicas * self.scale, workload.replicas // 4
-            self.run(workload, 1)
-            events = float(self.run(workload, replicas).events[-1])
-            rates, ratios = [], []
+        """Whole calls on one thread, in turn with the yardstick and the earlier commit."""
+        heading(
+            "Workload",
+            "ns an event",
+            "Times the yardstick",
+            *["Times the earlier commit"] * bool(self.earlier),
+        )
+        for name, workload in (WORKLOADS | TRAINS).items():
+            sides = self.sides if workload.model.steps == 1 else self.sides[:1]
+            replicas, found = workload.replicas * self.scale, []
             with one_core():
+                for side in sides:
+                    self.event_seconds(side, workload, 1, "")  # compiles
                 for _ in range(ROUNDS):
-                    other = yardstick.run(workload.model, workload.end, workload.samples, theirs)
-                    rates.append(replicas / timed(self.run, workload, replicas, threads=1))
-                    # Per event, since a few run-away replicas differ much in length.
-                    ratios.append(rates[-1] * events / (other["events"] / other["seconds"]))
-            rate = statistics.median(rates)
-            row(name, f"{rate:,.0f}", f"{1e9 / (rate * events):.3g}", spread(ratios))
+                    times = [
+                        self.event_seconds(one, workload, replicas, "threads=1") for one in sides
+                    ]
+                    found.append([times[0], workload.yardstick_event_seconds(), *times[1:]])
+            ours, *others = np.transpose(found)
+            row(name, f"{1e9 * np.median(ours):.3g}", *(spread(other / ours) for other in others))
+
+    def few(self) -> None:
+        """Two threads, with all observables."""
+        wide = WORKLOADS["N=2000, steady"]
+        sizes = [(512, wide), (32, wide._replace(end=16 * wide.end))]
+        pace = functools.partial(self.event_seconds, options="threads=2")
+        heading("32 long replicas over 512, in events a second", *self.earlier)
+        for side in self.sides:
+            pace(side, wide, 1)
+        pairs = [
+            [[pace(side, w, n) for n, w in sizes] for side in self.sides] for _ in range(ROUNDS)
+        ]
+        row(*(spread(many / few) for many, few in np.transpose(pairs, (1, 2, 0))))
+
+    def rings(self) -> None:
+        """An event's cost against the ring's size, from a start as full as the later train."""
+        heading("Steps", "kB of state a replica", "ns an event", "The yardstick's, from empty")
+        for steps in (16, 64, 256, 1024, 4096):
+            workload = Workload(dataclasses.replace(COARSENING, steps=steps), 4e6 / steps, 64, 1)
+            options = "threads=1, observables='events', initial=Geometric(0.05)"
+            with one_core():
+                ours = [self.event_seconds(self.sides[0], workload, 64, options) for _ in range(4)]
+                theirs = workload.yardstick_event_seconds()
+            size = 8 * steps * COARSENING.N / 1e3
+            row(steps, f"{size:.3g}", f"{1e9 * np.median(ours):.3g}", f"{1e9 * theirs:.3g}")
+
+    def errors(self) -> None:
+        """Deriving one point's means and errors from its sums, at 20 times."""
+        heading("Milliseconds a point", "This checkout", *self.earlier)
+        for name in ("dense", "N=1000"):
+            workload = WORKLOADS[name]
+            code = DERIVING.format(f"{spelt(workload.model)}, {workload.times.tolist()}")
+            found = [[float(side.python("-c", code)) for side in self.sides] for _ in range(3)]
+            row(f"N = {workload.model.N}", *map(spread, 1e3 * np.transpose(found)))
 
     def options(self) -> None:
         """Time an event, over that of the plain run."""
         heading("Workload", "With intervals: median (range)", "With everything beyond the paper")
         for name, workload in WORKLOADS.items():
+            if workload.is_steady:  # it always has intervals
+                continue
             run = functools.partial(
                 self.run, replicas=workload.replicas * self.scale / 2, threads=1
             )
@@ -106,24 +166,37 @@ class Benchmark:
             row(name, *(f"{variance:.1e}" for variance in variances), spread(ratios))
 
     def answer(self) -> None:
-        """The whole command, with its kernel already compiled."""
-        study = Path(__file__).parent / "studies/temperature.toml"
-        command = [sys.executable, "-m", "gpukmc", "run", study, "--backend", self.backend]
-        seconds = [timed(subprocess.check_output, command) for _ in range(4)][1:]
-        heading("Time to an answer", "Seconds: median (range)")
-        row("`flux_plus` to 1% at three temperatures", spread(seconds))
+        """Each side's own study file, as a whole command, with its kernels already compiled."""
+        words = "-m", "gpukmc", "run", "scripts/studies/temperature.toml", "--backend", self.backend
+        seconds = [[timed(side.python, *words) for side in self.sides] for _ in range(4)][1:]
+        heading("Time to an answer", "Seconds", *self.earlier)
+        row("`flux_plus` to 1% at three temperatures", *map(spread, np.transpose(seconds)))
+
+    def steady(self) -> None:
+        began = time.perf_counter()
+        result = gpukmc.steady(WORKLOADS["N=2000, steady"].model, seed=1, backend=self.backend)
+        heading("`steady` at N = 2000, to 1%", "Replicas", "Events", "Seconds")
+        row(
+            f"{float(result['adatoms']):.2f} +- {float(result['adatoms_se']):.2f} adatoms",
+            int(result["replicas_done"]),
+            f"{float(result['events'] * result['replicas_done']):.2g}",
+            f"{time.perf_counter() - began:.0f}",
+        )
+
+    def long(self) -> None:
+        long_runs.measure(self.backend)
 
     def maps(self) -> None:
         heading(
-            *("Points", "Observables", "Seconds", "Points a second of client CPU"),
+            *("Points", "Observables", "Commit", "Seconds", "Points a second of client CPU"),
             *("Client's peak MB", "Store MB", "Files", "Seconds to open"),
         )
-        scalars = ["flux_plus", "adatoms"]
-        for points, names in ((10_000, scalars), (100_000, scalars), (10_000, None)):
-            with fresh_processes(1) as alone:
-                *found, opening = alone.submit(maps.measure, points, names).result()
-            cells = (f"{value:,.0f}" for value in found)
-            row(f"{points:,}", "two scalars" if names else "all", *cells, f"{opening:.2f}")
+        for names in (["flux_plus", "adatoms"], None):
+            for side, which in zip(self.sides, ("this", "earlier"), strict=False):
+                code = f"from _helpers import maps; print(*maps.measure(10_000, {names}))"
+                *found, opening = map(float, side.python("-c", code).split())
+                cells = (f"{value:,.0f}" for value in found)
+                row("10,000", "two scalars" if names else "all", which, *cells, f"{opening:.2f}")
 
     def card(self) -> None:
         """The real planner and batching, against a modelled GPU."""
@@ -174,20 +247,26 @@ class Benchmark:
         row("two separate processes", spread(by_processes))
 
     def startup(self) -> None:
-        def seconds(*arguments: str, **env: str) -> float:
-            command = [sys.executable, *arguments]
-            return timed(
-                subprocess.run, command, env=os.environ | env, capture_output=True, check=True
-            )
+        def each(name: str, rounds: int, *words: str, cache: Callable[[int], str]) -> None:
+            seconds = [
+                [timed(side.python, *words, NUMBA_CACHE_DIR=cache(i)) for side in self.sides]
+                for i in range(rounds)
+            ]
+            row(name, *map(spread, np.transpose(seconds)))
 
-        small = self.code(SHORT_DENSE, 100)
-        heading("Start-up", "Seconds: median (range)")
-        row("`gpukmc --help`", spread([seconds("-m", "gpukmc", "--help") for _ in range(ROUNDS)]))
+        small = "-c", self.code(SHORT_DENSE, 100)
+        long = "-c", self.code(WORKLOADS["N=200, real"], 100, "sampling='interval'")
+        heading("Start-up", "Seconds", *self.earlier)
         with tempfile.TemporaryDirectory() as folder:
-            cold = [seconds("-c", small, NUMBA_CACHE_DIR=f"{folder}/{i}") for i in range(3)]
-            row("a first small result, with compilation", spread(cold))
-            warm = [seconds("-c", small, NUMBA_CACHE_DIR=f"{folder}/0") for _ in range(ROUNDS)]
-            row("the same in a later process", spread(warm))
+            fresh, warm = (lambda i: f"{folder}/{i}"), (lambda _: f"{folder}/0")
+            each("`gpukmc --help`", ROUNDS, "-m", "gpukmc", "--help", cache=warm)
+            each("a first small result, with compilation", 2, *small, cache=fresh)
+            each("the same at N = 200 with intervals", 2, *long, cache=fresh)
+            each("the small result in a later process", ROUNDS, *small, cache=warm)
+            first = timed(
+                self.sides[0].python, "-m", "gpukmc", "selftest", NUMBA_CACHE_DIR=fresh(9)
+            )
+        row("a first `gpukmc selftest`", f"{first:.0f}")
         row(
             "from Ctrl-C in one endless replica to exit",
             spread([self._interrupt() for _ in range(3)]),
@@ -204,26 +283,26 @@ class Benchmark:
             process.send_signal(signal.SIGINT)
             return timed(process.wait)
 
-    def _alone(self, replicas: float, points: int = 0) -> tuple[float, float]:
+    def _alone(self, side: Side, replicas: float, points: int = 0) -> tuple[float, float]:
         """Seconds and peak megabytes of a process that runs the short dense workload to a store."""
         with tempfile.TemporaryDirectory() as folder:
             sweep = f"{{'k': 0.2 + 1e-9 * numpy.arange({points})}}" if points else None
             code = self.code(SHORT_DENSE, replicas, f"store={folder!r}, sweep={sweep}")
             code += "from _helpers.maps import peak_megabytes; print(peak_megabytes())"
             began = time.perf_counter()
-            peak = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parent)
+            peak = side.python("-c", code)
             return time.perf_counter() - began, float(peak)
 
     def memory(self) -> None:
-        self.run(SHORT_DENSE, 1)
-        heading("Points", "Replicas at each", "Seconds", "Peak MB")
-        for points, replicas in ((0, 1e5), (0, 1e7), (1000, 1e3), (10_000, 1e3)):
-            seconds, megabytes = self._alone(replicas, points)
-            row(f"{points or 1:,}", f"{replicas:,.0f}", f"{seconds:.1f}", f"{megabytes:.0f}")
+        heading("Points", "Replicas at each", "Seconds; peak MB", *self.earlier)
+        for points, replicas in ((0, 1), (0, 1e5), (0, 1e7), (1000, 1e3)):
+            found = (self._alone(side, replicas, points) for side in self.sides)
+            row(f"{points or 1:,}", f"{replicas:,.0f}", *(f"{s:.1f}; {mb:.0f}" for s, mb in found))
 
     def sweep(self) -> None:
         self.run(SHORT_DENSE, 1)
-        pairs = [(self._alone(1e4, 1000)[0], self._alone(1e7)[0]) for _ in range(3)]
+        alone = functools.partial(self._alone, self.sides[0])
+        pairs = [(alone(1e4, 1000)[0], alone(1e7)[0]) for _ in range(3)]
         heading("Sweep, into a store", "Median (range)")
         row("1,000 points of 1e4 replicas, seconds", spread([many for many, _ in pairs]))
         row("one point of 1e7, seconds", spread([one for _, one in pairs]))
@@ -284,7 +363,12 @@ class Benchmark:
 
 PARTS = (
     "answer",
+    "steady",
+    "long",
     "speed",
+    "few",
+    "rings",
+    "errors",
     "options",
     "estimators",
     "threads",
@@ -304,13 +388,15 @@ def main() -> None:
     parser = driver.parser(__doc__)
     parser.set_defaults(backend="cpu")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--against", metavar="COMMIT", help="time that one too, in turn")
     args = parser.parse_args()
     print(
         f"gpukmc {gpukmc.__version__}, NumPy {np.__version__}, back end {args.backend}; "
         f"{llvmlite.binding.get_host_cpu_name()}, {os.cpu_count()} cores, {WIDTH} lanes a vector"
     )
-    for part in args.only:
-        getattr(Benchmark(args.backend), part)()
+    with sides(args.against) as both:
+        for part in args.only:
+            getattr(Benchmark(args.backend, both), part)()
 
 
 if __name__ == "__main__":

@@ -22,13 +22,14 @@ except ImportError as error:
 ARCHITECTURES = (60, 70, 75, 80, 86, 89, 90, 100, 120)
 VARIANTS = [
     Variant(*flags) for flags in itertools.product((True, False), (False, True), (False, True))
-]
+] + [Variant(False, a, b, True) for a, b in itertools.product((False, True), repeat=2)]
 ROUNDS = 100_000  # several replicas a lane
 
 
 def name_of(variant: Variant) -> str:
     options = ["intervals"] * variant.interval + ["extended"] * variant.extended
-    return ", ".join(["N <= 65" if variant.planes else "N > 65", *options])
+    kind = "train" if variant.train else "N <= 65" if variant.planes else "N > 65"
+    return ", ".join([kind, *options])
 
 
 def print_resources() -> None:

@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 from _helpers import coverage, driver
-from _helpers.agreement import FALSE_ALARM, deviations
+from _helpers.agreement import FALSE_ALARM, deviations, threshold
+from _helpers.waves import WAVES
 from _helpers.workloads import near, replica_events
 from scipy import stats
 
@@ -85,6 +86,29 @@ def steadiness(scale: float, **options: Any) -> Iterator[Check]:
         yield f"% of {runs} steady runs that miss, {name} ({worst})", 100 * share, 100 * limit
 
 
+def trains(scale: float, **options: Any) -> Iterator[Check]:
+    """Bias, and how often errors miss, against the exact averages of three small trains."""
+    runs = max(10, round(2000 * scale))
+    for number, case in enumerate(json.loads((DATA / "trains.json").read_text()), start=1):
+        model, replicas = Model(**case["model"]), max(1000, round(1e7 * scale))
+        result = simulate(model, case["times"], replicas, **case["options"], **options)
+        scores, limit = deviations(result, case["expected"])
+        yield f"bias, train {number}, {replicas:.0e} replicas", max(scores.values()), limit
+        for replicas in (20, 2000):
+            found = coverage.train_trials(case, replicas, runs, **options)
+            worst, share, limit = coverage.worst_misses(found)
+            what = f"% of {runs} runs that miss, train {number}, {replicas} replicas ({worst})"
+            yield what, 100 * share, 100 * limit
+
+
+def waves(scale: float, **options: Any) -> Iterator[Check]:
+    for name, wave in WAVES.items():
+        found = wave.measure(max(400, round(3e4 * scale)), **options)
+        rate = f"{float(found['growth_rate']):.2f} +- {float(found['growth_rate_se']):.2f}"
+        what = f"growth rate, {name}: {rate}; the yardstick has {wave.rate} +- {wave.error}"
+        yield what, wave.score(found), threshold(2)
+
+
 def _correlation(what: str, values: np.ndarray) -> Check:
     """Of neighbours along the last axis."""
     one, other = values[..., :-1].ravel(), values[..., 1:].ravel()
@@ -128,7 +152,8 @@ def clock(scale: float, **options: Any) -> Iterator[Check]:
 
 
 PARTS = {
-    part.__name__: part for part in (bias, honesty, steadiness, independence, rare_events, clock)
+    part.__name__: part
+    for part in (bias, honesty, steadiness, trains, waves, independence, rare_events, clock)
 }
 
 

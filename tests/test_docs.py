@@ -16,7 +16,7 @@ import gpukmc
 from gpukmc._cli import parser, study
 from gpukmc._measures.observables import OBSERVABLES
 from gpukmc._study.definition import differences
-from gpukmc._study.study import make_study
+from gpukmc._study.study import make_steady_study
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```(python|console|toml)\n(.*?)^```", re.M | re.S)
@@ -56,31 +56,27 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
-def test_the_temperature_study_is_the_same_in_the_readme_its_script_and_its_file(monkeypatch):
+def test_the_temperature_study_is_the_same_in_its_script_and_its_file(monkeypatch):
     class Called(Exception):
         pass
 
     def catch(*arguments, **options):
-        raise Called(make_study(*arguments, **options))
+        raise Called(make_steady_study(*arguments, **options))
 
-    monkeypatch.setattr(gpukmc, "simulate", catch)
-    readme = re.search(r"```python\n(.*?)```", PAGES[0].read_text("utf-8"), re.S)[1]
-    given = study.arguments(
-        parser.parse(["run", str(ROOT / "scripts/studies/temperature.toml")]), {}
-    )
-    expected = make_study(**{name: value for name, value in given.items() if name != "reuse"})
-    for code in (readme, (ROOT / "scripts/temperature.py").read_text()):
-        with pytest.raises(Called) as caught:
-            exec(code, {})
-        (found,) = caught.value.args
-        assert not differences(expected, found) and found.precision == expected.precision
+    monkeypatch.setattr(gpukmc, "steady", catch)
+    words = ["run", str(ROOT / "scripts/studies/temperature.toml")]
+    expected, _ = study.checked(parser.parse(words), {})
+    with pytest.raises(Called) as caught:
+        exec((ROOT / "scripts/temperature.py").read_text(), {})
+    (found,) = caught.value.args
+    assert not differences(expected, found) and found.precision == expected.precision
 
 
 def test_the_reference_is_complete():
     for module in (gpukmc, gpukmc.theory, gpukmc.analysis, gpukmc.plots):
         for name in module.__all__:
             assert f"`{name}" in text("api.md") or f"gpukmc.{name}\n" in text("api.md")
-    assert all(f"`{name}`" in text("model.md") for name in OBSERVABLES)
+    assert all(f"`{name}`" in text("model.md") + text("trains.md") for name in OBSERVABLES)
     for command in parser.build()._subparsers._group_actions[0].choices.values():
         for action in command._actions[1:]:
             assert any(flag in text("cli.md") for flag in action.option_strings or [""])
@@ -97,7 +93,11 @@ def test_the_reference_is_complete():
         ("shutter.py --scale 0.01", "BCF with crowding", 1),
         ("lifetime.py --scale 0.01", "lower_bound", 1),
         ("run_away.py", "run_away.png", 1),
-        ("temperature.py", "flux_plus_se", 1),
+        ("temperature.py", "flux_plus_se", 0),
+        ("fast_growth.py --scale 0.01", "quasi_static", 1),
+        ("electromigration.py --scale 0.004", "bcf", 1),
+        ("coarsening.py --scale 0.005", "exponent", 1),
+        ("bunching.py --scale 0.01", "bunching.png", 1),
         ("verify.py --scale 0.0002", "pass", 0),
         ("benchmark.py --help", "--backend", 0),
     ],

@@ -142,6 +142,9 @@ def build() -> argparse.ArgumentParser:
 
     selftest = command("selftest", "check known answers and measure throughput")
     selftest.add_argument("--backend", choices=["auto", "cpu", "cuda"], default="auto")
+    selftest.add_argument(
+        "--all", action="store_true", help="every kernel; compiling takes minutes"
+    )
     selftest.add_argument("--devices", metavar="LIST", help="GPUs, such as 1 or 0,2 or all")
     return parser
 

@@ -16,7 +16,11 @@ from matplotlib.figure import Figure
 
 from .. import _checks, plots
 from .._measures.observables import OBSERVABLES
+from .._model.conditions import Conditions
 from .._model.parameters import FIELDS
+from .._model.table import Models
+from .._running.costs import events_until
+from .._running.trajectories import trajectories
 from .._store.reader import load
 from .._study import reading
 from .._study.result import DONE
@@ -26,6 +30,7 @@ from .outputs import checked_output, writing
 SWEEP_SCALARS = ("adatoms", "flux_correction_plus", "pile_up", "step_velocity")
 POINT_SCALARS = ("step_position", "step_variance")
 STEADY_PROFILES = ("excess_density", "adatom_distribution")
+REPLAY_EVENTS, REPLAY_TIMES, REPLAY_SITES = 2e8, 400, 10**7
 FIT_SAMPLES = 5  # fewer points would say nothing about a quadratic
 
 Panel = Callable[..., Any]
@@ -35,7 +40,8 @@ def _sweep_panels(result: xr.Dataset, dims: list[str]) -> list[Panel]:
     draw: Panel = plots.sweep_map
     if len(dims) == 1:
         draw = partial(plots.sweep_line, arrhenius=dims == ["temperature"])
-    return [partial(draw, result, name) for name in tables.chosen_scalars(result, SWEEP_SCALARS)]
+    preferred = tables.TRAIN_COLUMNS if reading.is_train(result) else SWEEP_SCALARS
+    return [partial(draw, result, name) for name in tables.chosen_scalars(result, preferred)]
 
 
 def _point_panels(result: xr.Dataset) -> list[Panel]:
@@ -58,10 +64,41 @@ def _point_panels(result: xr.Dataset) -> list[Panel]:
     return chosen
 
 
+def _replay(result: xr.Dataset, widths: Any) -> xr.Dataset:
+    """Replica 0, to the last time or as far as some seconds allow."""
+    model, conditions = reading.model_of(result), Conditions.from_attributes(result.attrs)
+    end = float(result["time"].max())
+    while events_until(Models.of([model]), conditions, end)[0] > REPLAY_EVENTS:
+        end /= 2
+    times = np.linspace(0, end, np.clip(REPLAY_SITES // (model.steps * model.N), 2, REPLAY_TIMES))
+    options: Any = {
+        name: result.attrs.get(name) for name in ("seed", "initial", "F_schedule", "stop_at")
+    }
+    widths = None if widths is None else widths.values[: model.steps]
+    return trajectories(model, times, widths=widths, backend="cpu", **options)
+
+
+def _train_panels(result: xr.Dataset) -> list[Panel]:
+    chosen: list[Panel] = []
+    times, widths = result["time"].values, reading.start_widths(result)
+    if times[-1] > 0:
+        replayed = _replay(result, widths)
+        chosen += [partial(plots.steps, replayed), partial(plots.surface, replayed)]
+    if widths is not None and "terrace_width" in result and len(times) > 1:
+        start = min(times[-1] / 4, times[-2])  # by when the terraces may have filled
+        chosen.append(partial(plots.growth_rates, result, start))
+    names = ("width_distribution", "structure_factor")
+    chosen += (partial(getattr(plots, name), result) for name in names if name in result)
+    if "height_variance" in result and len(times) > 1:
+        chosen.append(partial(plots.coarsening, result))
+    return chosen
+
+
 def panels(result: xr.Dataset) -> list[Panel]:
     """One point: profiles, flux and the step. A sweep: lines or maps of the main scalars."""
     dims = reading.sweep_dims(result)
-    chosen = _sweep_panels(result, dims) if dims else _point_panels(result)
+    of_point = _train_panels if reading.is_train(result) else _point_panels
+    chosen = _sweep_panels(result, dims) if dims else of_point(result)
     if chosen and not (dims or reading.time_dim(result)):
         extra = (name for name in STEADY_PROFILES if name in result)
         chosen += (partial(plots.sweep_line, result, name) for name in extra)

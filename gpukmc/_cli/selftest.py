@@ -14,10 +14,14 @@ import numpy as np
 from .._engines import backends, probes
 from .._engines.contract import Job, point_of
 from .._engines.cpu.simd import WIDTH
+from .._errors import BackendError
 from .._model.parameters import Model
 from .._study.study import Part, make_study
 from .._version import STREAM_VERSION, __version__
 from . import values
+
+# These take three CPU kernels, one of each kind. The others are checked on their first use.
+QUICK = ("dilute", "piles", "widest planes", "short lists, intervals", "train")
 
 EQUILIBRIUM = Model(N=50, k=0.2)
 ALLOWED_ERRORS = 5  # the run is seeded, and a right engine passes 99.998% of seeds
@@ -27,11 +31,15 @@ def _dense(times: np.ndarray, initial: str) -> Part:
     return make_study(EQUILIBRIUM, times, 1, seed=1, initial=initial).part([0])
 
 
-def _checks(engine: Any, cpu: Any) -> Iterator[tuple[str, bool]]:
+def _checks(engine: Any, cpu: Any, every_kernel: bool) -> Iterator[tuple[str, bool]]:
     never, run = threading.Event(), getattr(engine, "run_unchecked", engine.run)
-    for name, job in probes.jobs().items():
-        (sums,) = run([job], never)
-        yield f"known answer: {name}", probes.digest(sums) == probes.DIGESTS[name]
+    for name in (name for name in probes.CASES if every_kernel or name in QUICK):
+        try:
+            found = probes.digest(*run([probes.job(name)], never))
+        except BackendError as error:  # as from the check on a kernel's first use
+            yield f"known answer: {name}: {error}", False
+        else:
+            yield f"known answer: {name}", found == probes.DIGESTS[name]
 
     part = _dense(np.linspace(5, 100, 20), "equilibrium")
     (sums,) = run([job := Job(point_of(part, 0), 0, 20_000)], never)
@@ -70,7 +78,7 @@ def main(args: argparse.Namespace) -> int:
     for engine in engines:
         core = f"CPU: {llvmlite.binding.get_host_cpu_name()}, {WIDTH} lanes a vector, one thread"
         print(f"\n{core if engine is cpu else engine.describe()}", flush=True)
-        for name, passed in _checks(engine, cpu):
+        for name, passed in _checks(engine, cpu, args.all):
             print(f"  {'ok  ' if passed else 'FAIL'}  {name}", flush=True)
             failures += not passed
         if not failures:

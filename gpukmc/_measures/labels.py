@@ -28,6 +28,11 @@ class Quantity(NamedTuple):
 
 HAZARD, HAZARD_QUANTITY = "hazard", Quantity("integral of the rate of escape since time 0")
 
+WAVES = {
+    "growth_rate": Quantity("growth rate of a wave in the widths", "1/time", ("mode",)),
+    "frequency": Quantity("angular frequency of that wave", "1/time", ("mode",)),
+}
+
 # Each observable, then each error.
 QUANTITIES = {
     name: Quantity(about.long_name, about.units, about.dims) for name, about in OBSERVABLES.items()

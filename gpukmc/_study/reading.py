@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .. import _checks
 from .._measures.labels import BOUNDS, QUANTITIES
 from .._measures.observables import own_dims
 from .._measures.one_step import OF_ONE_STEP
 from .._measures.trains import OF_TRAINS as TRAIN_OBSERVABLES
 from .._model.parameters import EXTENSIONS, FIELDS, OF_TRAINS, Model
+from .grid import EVEN
 
 _OWN_DIMS = {*own_dims(OF_ONE_STEP), "time", "sample", "batch", "channel", "bounds", "power"}
 
@@ -34,6 +36,16 @@ def is_train(result: xr.Dataset) -> bool:
     return "widths" in result.attrs or any(
         name in result.data_vars for name in TRAIN_OBSERVABLES.keys() - OF_ONE_STEP.keys()
     )
+
+
+def start_widths(result: xr.Dataset) -> xr.Variable | None:
+    """Over `terrace`, and perhaps the sweep. None if a train began with even terraces."""
+    given = _checks.from_attribute(result.attrs.get("widths"))
+    if isinstance(given, list):
+        return xr.Variable("terrace", given)
+    if given != EVEN and "start_width" not in result.coords:
+        raise ValueError("the result has lost the widths that it began with; keep its attributes")
+    return None if given == EVEN else result.variables["start_width"]
 
 
 def require_one_step(result: Any, user: str) -> None:

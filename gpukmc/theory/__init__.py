@@ -7,6 +7,7 @@ from .._model.criteria import BCF_LIMIT
 from ._bcf import bcf, bcf_steady_state
 from ._closed_forms import bcf_parameter, correction_scales, equilibrium, may_have_steady_state
 from ._relaxation import relaxation_time
+from ._stability import growth_rates
 from ._states import state_count
 from ._steady import relaxation_rate, steady_state
 from ._transient import master_equation
@@ -18,6 +19,7 @@ __all__ = [
     "bcf_steady_state",
     "correction_scales",
     "equilibrium",
+    "growth_rates",
     "master_equation",
     "may_have_steady_state",
     "relaxation_rate",

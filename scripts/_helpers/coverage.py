@@ -106,6 +106,18 @@ def trials(case: Case, sampling: str, runs: int, **machine: Any) -> Trials:
     return found
 
 
+def train_trials(case: dict[str, Any], replicas: int, runs: int, **machine: Any) -> Trials:
+    """Of a case of tests/data/trains.json."""
+    model, found = Model(**case["model"]), Trials({}, {})
+    options = case["options"] | {"sweep": near(model, runs)}
+    result = simulate(model, case["times"], replicas, **options, **machine)
+    for name, truth in case["expected"].items():
+        gaps = (result[name].values - truth).reshape(runs, -1)
+        found.gaps[name] = np.where(np.abs(gaps) > 1e-6 * np.abs(truth).max(), gaps, 0)
+        found.errors[name] = result[f"{name}_se"].values.reshape(runs, -1)
+    return found
+
+
 def steady_trials(name: str, runs: int, **machine: Any) -> Trials:
     """A run that is `drifting` counts as a miss of every value."""
     model, precision, max_adatoms = STEADY_CASES[name]

@@ -21,6 +21,14 @@ def figure_parser(description: str | None, name: str) -> argparse.ArgumentParser
     return result
 
 
+def study_parser(description: str | None, name: str) -> argparse.ArgumentParser:
+    """For a study that keeps stores, so that it resumes."""
+    result = figure_parser(description, f"{name}.png")
+    result.add_argument("--stores", type=Path, default=Path("results", name), help="their folder")
+    result.add_argument("--scale", type=float, default=1, help="multiply the work")
+    return result
+
+
 def save(figure: Any, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)

@@ -1,7 +1,6 @@
 """Markdown tables, printed a row at a time."""
 
 import statistics
-from collections.abc import Sequence
 from typing import Any
 
 
@@ -15,5 +14,5 @@ def heading(*cells: str) -> None:
     print("|---" * len(cells) + "|")
 
 
-def spread(values: Sequence[float]) -> str:
+def spread(values: Any) -> str:
     return f"{statistics.median(values):.2f} ({min(values):.2f} to {max(values):.2f})"

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-ROUNDS = 7
+ROUNDS = 5
 
 
 def timed(call: Callable[..., Any], *args: Any, **options: Any) -> float:

@@ -8,6 +8,8 @@ import numpy as np
 from gpukmc import Geometric, Model, simulate, theory
 from gpukmc._measures.tally import BATCHES
 
+from . import yardstick
+
 
 def near(model: Model, count: int) -> dict[str, np.ndarray]:
     """A sweep of points that differ in the last bits alone. Their streams are independent."""
@@ -38,6 +40,12 @@ class Workload(NamedTuple):
             return {}
         profile = theory.bcf_steady_state(self.model, lattice=True, crowding=True)["density"]
         return {"initial": Geometric(profile.values), "sampling": "interval"}
+
+    def yardstick_event_seconds(self) -> float:
+        """A steady start is stood in for by as many adatoms, placed by the yardstick."""
+        fill = round(sum(self.options["initial"].mean)) if self.is_steady else 0
+        found = yardstick.run(self.model, self.end, self.samples, max(self.replicas // 8, 1), fill)
+        return float(found["seconds"] / found["events"])
 
 
 WORKLOADS = {

@@ -326,8 +326,8 @@ def test_a_failing_gpu_leaves_a_store_that_the_cpu_finishes(emulate, tmp_path, e
 
 @pytest.mark.slow
 def test_selftest_passes_on_each_back_end(backend, cli):
-    status, out, _ = cli("selftest", "--backend", backend)
-    assert status == 0 and "events/s" in out
+    status, out, _ = cli("selftest", "--all", "--backend", backend)
+    assert status == 0 and "events/s" in out and "extended train, intervals" in out
     assert ("GPU 0" in out and "bit for bit" in out) == (backend == "cuda")
 
 

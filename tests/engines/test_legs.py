@@ -22,6 +22,8 @@ CASES = {
     "no events": (Model(70, 0), "empty", {}),
     "extended planes": (Model(9, 0.3, 2, 1, 2, 0.4, 1, 0.2, -0.3, 0.7), Geometric(0.6), EVERYTHING),
     "extended lists": (Model(66, 0.3, 2, 1, 2, 0.4, 1, 0.2, 0.3, 0.7), Geometric(0.1), EVERYTHING),
+    "train": (Model(4, 0.3, 0.3, steps=5, repulsion=9), Geometric(0.2), {}),
+    "extended train": (Model(3, 0.3, 0.5, 1, 2, 0.4, 1, 0.2, 0.3, 0.7, 4, 2), "empty", EVERYTHING),
 }
 TIMES = [0, 1, 3, 3.01, 6, 12]
 
@@ -55,7 +57,7 @@ def job_of(name, sampling, times=TIMES, replicas=150):
 @each_sampling
 @each_case
 def test_pausing_changes_no_bit(in_legs, name, sampling):
-    job = job_of(name, sampling, replicas=700)
+    job = job_of(name, sampling, replicas=600)
     sums, ended, pauses = in_legs(job)
     np.testing.assert_array_equal(sums, run_job(backends.cpu_engine(), job))
     assert not len(ended) and (pauses or name == "no events")

@@ -12,7 +12,7 @@ from _helpers.card import IN_PROCESS
 from stores import DAMAGE
 from support import assert_same, contents, start_python
 
-from gpukmc import Model, StoreError, load, simulate
+from gpukmc import Model, StoreError, Waves, load, simulate
 from gpukmc._engines.cpu import engine as cpu
 from gpukmc._engines.cuda import roster
 from gpukmc._running import long_jobs, loop, planning
@@ -27,6 +27,16 @@ EVERYTHING = {
     "stop_at": 7,
     "sampling": "interval",
 }
+
+TRAIN = {
+    "model": Model(9, 0.05, 0.01, steps=6, repulsion=5),
+    "widths": Waves({1: 3}),
+    "sampling": "interval",
+    "observables": ["structure_factor", "events", "flux_plus"],
+}
+each_kind = pytest.mark.parametrize(
+    "options", [{}, EVERYTHING, TRAIN], ids=["plain", "everything", "train"]
+)
 
 
 def run(**options):
@@ -81,7 +91,7 @@ def states(store, kind="*"):
     return sorted((store / STATES).glob(f"*.{kind}"))
 
 
-@pytest.mark.parametrize("options", [{}, EVERYTHING], ids=["plain", "everything"])
+@each_kind
 def test_a_run_resumes_on_another_back_end_with_other_threads(
     backend, store, monkeypatch, request, options
 ):
@@ -169,7 +179,7 @@ def test_states_that_cannot_be_written_do_not_stop_the_run(store, monkeypatch, l
     assert caplog.text.count("cannot save replicas' states") == 1
 
 
-@pytest.mark.parametrize("options", [{}, EVERYTHING], ids=["plain", "everything"])
+@each_kind
 def test_carrying_on_equals_a_fresh_run(backend, store, tmp_path, long, begun, caplog, options):
     options = options | {"sweep": {"N": [70, 9]}}
     run(store=store, times=TIMES[:2], backend=backend, **options)

@@ -17,6 +17,7 @@ from gpukmc._engines import probes
 from gpukmc._engines.cpu import engine as cpu
 from gpukmc._engines.cpu.simd import WIDTH
 from gpukmc._measures.tally import Channel
+from gpukmc._model.table import Lattice
 from gpukmc._running import planning
 from gpukmc._running.ledger import Ledger
 from gpukmc._study.study import make_study
@@ -95,7 +96,10 @@ OTHER_WIDTH = AVX2 if WIDTH == 16 else {"GPUKMC_TEST_WIDE_VECTORS": "1"}
     ("env", "names"),
     [
         (SSE2, ["piles", "short lists"]),
-        (OTHER_WIDTH, ["widest planes", "piles", "short lists", "extended lists, intervals"]),
+        (
+            OTHER_WIDTH,
+            ["widest planes", "piles", "short lists", "extended lists, intervals", "train"],
+        ),
     ],
     ids=["SSE2", "the other vector width"],
 )
@@ -196,11 +200,11 @@ def test_the_square_of_a_far_travelled_step_does_not_overflow():
 
     study = make_study(Model(3, 0), 1, 2, observables="step_variance")
     tally, record = study.recipe.tally, numba.njit(lambda *a: record_step(*a))
-    sums = np.zeros(tally.shape(3, 2), np.int64)
+    sums = np.zeros(tally.shape(Lattice(3), 2), np.int64)
     shifts = [-(10**10) - 3_000_000, -(10**10) + 3_000_000]
     for batch, shift in enumerate(shifts):
-        record((sums[batch], 0), sums.shape[-1], tally.table(3), 0, 0, shift)
-        limbs = tally.view(sums, Channel.SHIFT_SQUARED, 3)[batch, 0].tolist()
+        record((sums[batch], 0), sums.shape[-1], tally.table(Lattice(3)), 0, 0, shift)
+        limbs = tally.view(sums, Channel.SHIFT_SQUARED, Lattice(3))[batch, 0].tolist()
         assert sum(limb << 24 * i for i, limb in enumerate(limbs)) == shift**2
     variance = study.part([0]).summarise([sums[:, :1]])["step_variance"].item()
     assert variance == pytest.approx(np.var(shifts, ddof=1), rel=1e-8)

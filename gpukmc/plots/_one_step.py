@@ -1,0 +1,139 @@
+"""Plots of one step: its terrace, its kinetic law, and one replica."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+
+from .. import _checks, analysis, theory
+from .._measures.labels import BOUNDS
+from .._measures.one_step import SIDES
+from .._model.conditions import Conditions
+from .._model.parameters import Model
+from .._study import reading
+from ._common import (
+    BLUE,
+    GREEN,
+    VERMILION,
+    at_time,
+    axes_of,
+    draw_points,
+    label_of,
+    one_point,
+    one_replica,
+    when,
+)
+from ._trains import steps
+
+
+def _continuum(point: xr.Dataset, model: Model) -> xr.Dataset:
+    """BCF for one sample, or for a result that has no time."""
+    conditions = Conditions.from_attributes(point.attrs)
+    options: dict[str, Any] = {"F_schedule": conditions.schedule.pairs()}
+    times = [float(point["time"])] if "time" in point.coords else []
+    if BOUNDS in point.variables:
+        times, options["sampling"] = np.unique(point[BOUNDS]).tolist(), "interval"
+    elif not times and options["F_schedule"] and "window" in point.attrs:
+        times, options["sampling"] = np.unique(point.attrs["window"]).tolist(), "interval"
+    if not times:
+        return theory.bcf_steady_state(model, **options)
+    schedule = conditions.schedule.coarsened(times[0], times[-1])  # each switch costs a restart
+    options["F_schedule"] = schedule.pairs()
+    found = theory.bcf(model, times, conditions.initial, **options).isel(time=-1)
+    return found.assign_attrs(averaged=schedule is not conditions.schedule)
+
+
+def density(
+    result: xr.Dataset, time: float | None = None, *, ax: Axes | None = None, bcf: bool = True
+) -> Axes:
+    """The density profile, split by the number of adatoms, with BCF laid over.
+
+    `time` picks the nearest sample; the default is the last.
+    """
+    reading.require_one_step(result, "plots.density")
+    reading.require(result, ["density"], "plots.density")
+    point, model = one_point(result)
+    point = at_time(point, time)
+    if "site" not in point.indexes:
+        raise ValueError("plots.density needs the dimension site, with its labels")
+    point, ax = point.isel(site=point["site"].values < model.N).sortby("site"), axes_of(ax)
+    sites = point["site"].values
+    draw_points(ax, sites, point, "density", fmt="-", color="black", label="all states")
+    if "density_by_count" in point and {1, 2} <= set(point.indexes.get("count_class", ())):
+        one, two = (point["density_by_count"].sel(count_class=count) for count in (1, 2))
+        ax.plot(sites, one + two, "-.", color=BLUE, label="1 or 2 adatoms")
+        ax.plot(sites, one, "--", color=VERMILION, label="1 adatom")
+    ax.set_title(when(point))
+    if bcf:
+        try:
+            continuum = _continuum(point, model)
+        except ValueError:
+            ax.plot([], [], " ", label="BCF has no solution here")
+        else:
+            label = "BCF" + ", early pulses averaged" * continuum.attrs.get("averaged", False)
+            ax.plot(continuum["site"], continuum["density"], ":", color=GREEN, lw=2.5, label=label)
+    ax.set(xlabel="site, counted from the step", ylabel=label_of(point["density"], "density"))
+    ax.set_ylim(bottom=0)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def flux(
+    result: xr.Dataset, side: str = "+", *, order: int | None = 2, ax: Axes | None = None
+) -> Axes:
+    """Flux against supersaturation through time, with the linear law and a fit of this order."""
+    reading.require_one_step(result, "plots.flux")
+    name, sign = SIDES[_checks.one_of("side", side, SIDES)]
+    reading.require(result, [f"flux_{name}", f"supersaturation_{name}"], "plots.flux")
+    point, model = one_point(result)
+    if model.k == 0:
+        raise ValueError("the supersaturation is undefined at k = 0; plot a result with k above 0")
+    fit = None if order is None else analysis.fit_kinetic_law(point, side, order)
+    sigma, ax = point[f"supersaturation_{name}"], axes_of(ax)
+    errors = point.get(f"supersaturation_{name}_se")
+    draw_points(ax, sigma, point, f"flux_{name}", xerr=errors, label="KRSOS")
+    span = np.linspace(float(sigma.min()), float(sigma.max()), 200)
+    slope = model.D * getattr(model, f"phi_{name}") * model.a
+    ax.plot(span, sign * model.c_eq * slope * span, color=VERMILION, label="linear law (BCF)")
+    if fit is not None:
+        law = np.polynomial.Polynomial([0, *fit["kappa"].values])
+        ax.plot(span, sign * model.c_eq * law(span), "--k", lw=1.2, label=f"fit of order {order}")
+    ax.set_xlabel(rf"supersaturation $\sigma_{side}$")
+    ax.set_ylabel(label_of(point[f"flux_{name}"], f"flux $J_{side}$"))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def trajectory(result: xr.Dataset, replica: int | None = None, *, ax: Axes | None = None) -> Axes:
+    """One replica of `gpukmc.trajectories`: its adatoms in the lab frame, and the step's path.
+
+    `replica` is its number; the default is the first. A train is drawn by `steps`.
+    """
+    result = one_replica(result, replica, "plots.trajectory")
+    if reading.is_train(result):
+        return steps(result, ax=ax)
+    if "time" not in result.dims:
+        raise ValueError("plots.trajectory needs the dimension time; select by slices")
+    result, model, ax = result.sortby("time"), reading.model_of(result), axes_of(ax)
+    times, counts = result["time"].values, result["counts"].transpose("time", "site").values
+    step = np.rint(result["step_position"].values / model.a) % model.N
+    lab_sites = (np.nan_to_num(step)[:, None].astype(int) + result["site"].values) % model.N
+    picture = np.full((len(times), model.N), np.nan)
+    np.put_along_axis(picture, lab_sites, np.where(counts > 0, counts, np.nan), axis=1)
+
+    norm = LogNorm(1, max(2, np.nanmax(picture, initial=1)))
+    style: Any = {"cmap": "viridis_r", "norm": norm, "shading": "nearest", "rasterized": True}
+    mesh = ax.pcolormesh(times, np.arange(model.N), picture.T, **style)
+    bar = ax.figure.colorbar(mesh, ax=ax, label="adatoms on a site", format="{x:g}")
+    bar.set_ticks(ticker.LogLocator(subs=(1, 2, 5)))
+    bar.minorticks_off()
+    wraps = 1 + np.flatnonzero(np.abs(np.diff(step)) > model.N / 2)  # no line across the picture
+    path = np.insert(times, wraps, np.nan), np.insert(step, wraps, np.nan)
+    ax.plot(*path, color=VERMILION, lw=1.2, label="step")
+    ax.set(xlabel=label_of(result["time"], "time"), ylabel="site in the lab frame")
+    ax.set_title(f"replica {int(result['replica'])}" if "replica" in result.coords else "")
+    ax.legend(fontsize="small", loc="upper left")
+    return ax

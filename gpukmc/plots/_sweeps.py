@@ -1,0 +1,143 @@
+"""Scalars against time or swept parameters."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
+
+from .. import _checks
+from .._measures.labels import BOUNDS
+from .._measures.observables import OBSERVABLES
+from .._study import reading
+from ._common import (
+    BLUE,
+    axes_of,
+    draw_points,
+    finish,
+    label_of,
+    one_point,
+    scale_of,
+)
+
+
+def step_position(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The mean position of the step against time."""
+    return sweep_line(one_point(result)[0], "step_position", ax=ax)
+
+
+def step_variance(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The variance of the step's position against time."""
+    reading.require_one_step(result, "plots.step_variance")
+    return sweep_line(one_point(result)[0], "step_variance", ax=ax)
+
+
+def _scalar(result: xr.Dataset, name: str, dimensions: int) -> xr.Dataset:
+    """The variable and its error, at the last time if they have a dimension too many."""
+    if name in OBSERVABLES:
+        reading.require(result, [name], "this plot")
+    _checks.one_of("variable", name, list(map(str, reading.checked_dataset(result).data_vars)))
+    data = result[[variable for variable in (name, f"{name}_se") if variable in result]]
+    if BOUNDS in result.coords and result[name].attrs.get("cell_methods") == "time: mean":
+        data = data.assign_coords({BOUNDS: result[BOUNDS]})
+    time_dim = reading.time_dim(data)
+    for dim in filter(None, (time_dim, *(dim for dim in data[name].dims[::-1] if dim != time_dim))):
+        if data[name].ndim > dimensions and dim == time_dim:
+            ends = data["time"].max([other for other in data["time"].dims if other != dim])
+            data = data.isel({dim: int(np.argmax(ends.values))})
+        elif data[name].ndim > dimensions and data.sizes[dim] == 1:
+            data = data.isel({dim: 0})
+    if data[name].ndim != dimensions:
+        raise ValueError(
+            f"{name} has the dimensions {data[name].dims}, and this plot needs {dimensions}; "
+            "choose values of the others with .sel"
+        )
+    if "sample" in data.dims and data["time"].ndim == 1:
+        data = data.swap_dims(sample="time")
+    return data.sortby([dim for dim in data[name].dims if dim in data.indexes])
+
+
+def sweep_line(
+    result: xr.Dataset,
+    name: str,
+    *,
+    ax: Axes | None = None,
+    x: str | None = None,
+    arrhenius: bool = False,
+) -> Axes:
+    """A scalar against its one dimension: a swept parameter, at the last time, or else time.
+
+    Args:
+        x: Another coordinate along that dimension to plot against, such as "k".
+        arrhenius: Plot the logarithm of its size against 1000 / temperature.
+    """
+    data = _scalar(result, name, 1)
+    along = [str(key) for key, values in data.coords.items() if values.dims == data[name].dims]
+    x = x or ("temperature" if arrhenius else None)
+    if x is not None:
+        data = data.sortby(_checks.one_of("coordinate to plot against:", x, along))
+    abscissa, ax = data[x or data[name].dims[0]], axes_of(ax)
+    if arrhenius:
+        _arrhenius(ax, abscissa.values, data, name)
+    else:
+        is_mean = abscissa.name == "time" and BOUNDS in data.coords
+        places = data[BOUNDS].mean("bounds") if is_mean else abscissa
+        reach = {"xerr": abs(abscissa - places)} if is_mean else {}
+        draw_points(ax, places, data, name, fmt="o-", linewidth=1, **reach)
+        ax.set(xscale=scale_of(abscissa.values), xlabel=label_of(abscissa, abscissa.name))
+        ax.set_ylabel(label_of(data[name]))
+    finish(ax, data)
+    return ax
+
+
+def _arrhenius(ax: Axes, temperatures: np.ndarray, data: xr.Dataset, name: str) -> None:
+    values, errors = data[name].values, data.get(f"{name}_se", 0 * data[name]).values
+    if (temperatures <= 0).any():
+        raise ValueError("an Arrhenius plot needs temperatures above 0, in kelvin")
+    for sign, label, face in ((1, "positive", BLUE), (-1, "negative", "white")):
+        if (shown := sign * values > 0).any():
+            style: Any = {
+                "fmt": "o-",
+                "color": BLUE,
+                "markerfacecolor": face,
+                "label": label,
+                "lw": 1,
+            }
+            ax.errorbar(1000 / temperatures[shown], sign * values[shown], errors[shown], **style)
+    if (values < 0).any():
+        ax.legend(fontsize="small")
+    if ax.containers:
+        ax.set_yscale("log")
+    text = f"size of the {data[name].attrs.get('long_name', name)}" if (values < 0).any() else None
+    ax.set(xlabel="1000 / temperature [1/K]", ylabel=label_of(data[name], text))
+    top = ax.secondary_xaxis("top")
+    marked = temperatures[:: -(-len(temperatures) // 6)]
+    top.set_xticks(1000 / marked, [f"{value:.4g} K" for value in marked])
+
+
+def sweep_map(result: xr.Dataset, name: str, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """A scalar over two swept parameters, at the last time. `style` goes to pcolormesh."""
+    data, ax = _scalar(result, name, 2), axes_of(ax)
+    x, y = (data[dim] for dim in data[name].dims)
+
+    def borders(values: np.ndarray) -> np.ndarray:
+        logarithmic = scale_of(values) == "log"
+        centres = np.log(values) if logarithmic else values.astype(float)
+        if len(centres) == 1:
+            return centres + np.array([-0.5, 0.5]) * (abs(centres[0]) or 1)
+        padded = np.pad(centres, 1, "reflect", reflect_type="odd")
+        middles = (padded[1:] + padded[:-1]) / 2
+        return np.exp(middles) if logarithmic else middles
+
+    signed = float(data[name].min()) < 0 < float(data[name].max())
+    if signed and not style.keys() & {"norm", "vmin", "vmax"}:
+        style = {"cmap": "PuOr_r", "norm": CenteredNorm(), **style}
+    mesh = ax.pcolormesh(
+        borders(x.values), borders(y.values), data[name].values.T, **{"cmap": "cividis", **style}
+    )
+    ax.figure.colorbar(mesh, ax=ax, label=label_of(data[name]))
+    ax.set(xscale=scale_of(x.values), xlabel=label_of(x, x.name))
+    ax.set(yscale=scale_of(y.values), ylabel=label_of(y, y.name))
+    finish(ax, data)
+    return ax
