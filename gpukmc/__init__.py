@@ -1,4 +1,4 @@
-"""Ensemble kinetic Monte Carlo for the 1D KRSOS model of a crystal step."""
+"""Ensemble kinetic Monte Carlo for the 1D KRSOS model of crystal steps."""
 
 from typing import TYPE_CHECKING, Any
 

@@ -66,7 +66,8 @@ class Benchmark:
         return f"simulate({arguments}, {machine}, **{workload.options}, {options})"
 
     def code(self, workload: Workload, replicas: float, options: str = "") -> str:
-        return f"import numpy; from gpukmc import *\nresult = {self.call(workload, replicas, options)}\n"
+        call = self.call(workload, replicas, options)
+        return f"import numpy; from gpukmc import *\nresult = {call}\n"
 
     def event_seconds(self, side: Side, workload: Workload, replicas: int, options: str) -> float:
         """Of a whole call. Per event, since a few run-away replicas differ much in length."""

@@ -42,9 +42,11 @@ class Workload(NamedTuple):
         return {"initial": Geometric(profile.values), "sampling": "interval"}
 
     def yardstick_event_seconds(self) -> float:
-        """A steady start is stood in for by as many adatoms, placed by the yardstick."""
-        fill = round(sum(self.options["initial"].mean)) if self.is_steady else 0
-        found = yardstick.run(self.model, self.end, self.samples, max(self.replicas // 8, 1), fill)
+        """It has no steady start, so there it runs one replica for long enough to fill."""
+        end, replicas = (
+            (self.model.N**2 / 5, 1) if self.is_steady else (self.end, self.replicas // 8)
+        )
+        found = yardstick.run(self.model, end, self.samples, replicas)
         return float(found["seconds"] / found["events"])
 
 
