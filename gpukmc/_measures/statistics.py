@@ -20,6 +20,7 @@ from .rarity import Grains, Window
 from .tally import COUNTED, TIMED, Channel, Tally
 
 SLAB_BYTES = 4_000_000  # sums converted at once; keeps the temporaries small
+SCALAR_CHANNELS = 16  # about as many as all scalars read
 
 # An error allows for this many episodes that no replica showed. For a Poisson count of any mean,
 # it then misses by three errors in at most 1.5% of runs.
@@ -47,8 +48,10 @@ class Recipe:
 
 def over_batches(values: np.ndarray) -> np.ndarray:
     """The sum over the first axis, whose length is a power of 2, in one order for any shape."""
-    while len(values) > 1:
-        values = values[: len(values) // 2] + values[len(values) // 2 :]
+    half = len(values) // 2
+    values = values[:half] + values[half:] if half else values
+    while half := half // 2:
+        values[:half] += values[half : 2 * half]
     return np.asarray(values[0])
 
 
@@ -186,15 +189,23 @@ class Batches:
         rarity = self.grains(window)
         grains = {name: self.observables[name].grain(rarity, self.lengths) for name in names}
 
-        samples, step = self.times.shape[1], max(1, SLAB_BYTES // self._sums[:, :, 0].nbytes)
-        for part in (slice(at, at + step) for at in range(0, samples, step)):
-            slab = self if step >= samples else self.at_times(part)
-            for name in names:
+        for slab, part, chosen in self._slabs(names):
+            for name in chosen:
                 estimate = slab.estimate(name)
                 share = along(1 / slab.replicas(name), estimate.mean)
                 unseen = self.observables[name].unseen(grains[name][:, part], estimate.mean, share)
                 yield name, part, estimate.mean
                 yield f"{name}_se", part, estimate.error(unseen)
+
+    def _slabs(self, names: Sequence[str]) -> Iterator[tuple["Batches", slice, list[str]]]:
+        """Scalars go many times at once, to save calls; profiles a few, to stay in the cache."""
+        batches, points, samples, width = self._sums.shape
+        for has_dims, values in ((False, min(width, SCALAR_CHANNELS)), (True, width)):
+            chosen = [name for name in names if bool(OBSERVABLES[name].dims) == has_dims]
+            step = max(1, SLAB_BYTES // (8 * batches * points * values))
+            for at in range(0, samples if chosen else 0, step):
+                part = slice(at, at + step)
+                yield self if step >= samples else self.at_times(part), part, chosen
 
 
 def blank(
@@ -209,6 +220,15 @@ def blank(
     }
 
 
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Once glibc has freed a block this large, it reuses smaller ones instead of returning them.
+
+    Otherwise every temporary is fresh pages, and their faults take longer than the arithmetic.
+    """
+    np.empty(4 * SLAB_BYTES, np.uint8)
+
+
 def summarise(
     sums: Sequence[np.ndarray],
     models: Models,
@@ -218,6 +238,7 @@ def summarise(
     names: Sequence[str] | None = None,
 ) -> dict[str, np.ndarray]:
     """Observables and errors of many points. Those smaller than `longest` are padded with NaN."""
+    _keep_freed_memory()
     names, samples = recipe.observables if names is None else names, spans.shape[1]
     found, tally = blank(names, (len(sums), samples), longest), recipe.tally
     for lattice, alike in models.by_lattice():

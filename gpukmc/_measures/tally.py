@@ -214,10 +214,11 @@ class Tally:
         if channel in _EDGE_TESTS:
             flags, wanted = _EDGE_TESTS[channel]
             edges = self.view(sums, Channel.EDGE, lattice)
-            return sum(edges[..., edge] for edge in range(EDGE_STATES) if edge & flags == wanted)
+            chosen = (edges[..., edge] for edge in range(EDGE_STATES) if edge & flags == wanted)
+            return functools.reduce(np.add, chosen)
         if channel == Channel.ON_SITE:
             parts = self.view(sums, Channel.BY_CLASS, lattice)
-            return sum(parts[..., i] for i in range(COUNT_CLASSES))
+            return functools.reduce(np.add, np.moveaxis(parts, -1, 0))
         if channel == Channel.ADATOMS:
             profile = Channel.LAB if Channel.LAB in self.channels else Channel.ON_SITE
             return self.read(sums, profile, lattice).sum(axis=-1)

@@ -6,7 +6,7 @@ from support import make_job, run_job
 
 from gpukmc import BackendError, Model
 from gpukmc._engines import probes
-from gpukmc._engines.cpu import caching, engine, simd
+from gpukmc._engines.cpu import caching, compiling, engine
 
 
 def kernel(factor, key=None):
@@ -71,7 +71,7 @@ def test_without_numbas_private_names_it_compiles(files, monkeypatch, name):
 
 def test_the_cpu_is_also_found_in_the_public_way(monkeypatch):
     monkeypatch.delattr(numba.core.codegen.JITCPUCodegen.__mro__[1], "magic_tuple")
-    assert simd._target()[1] == simd.TARGET[1]
+    assert compiling._target()[1] == compiling.TARGET[1]
 
 
 @pytest.mark.parametrize("N", [5, 90])

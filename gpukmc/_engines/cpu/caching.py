@@ -22,7 +22,8 @@ import numba
 from numba.core import event, serialize
 
 from ..._version import __version__
-from .simd import OPTIONS, TARGET, WIDTH, njit
+from .compiling import OPTIONS, TARGET, WhileCompiling, njit
+from .simd import WIDTH
 
 log = logging.getLogger("gpukmc")
 
@@ -132,18 +133,6 @@ class KernelCache:
                 path.unlink()
 
 
-class _CompileNotice(event.Listener):
-    def __init__(self, kernel: Any) -> None:
-        self._kernel = kernel
-
-    def on_start(self, happening: Any) -> None:
-        if happening.data["dispatcher"] is self._kernel:
-            log.warning("gpukmc: compiling a CPU kernel, which takes some seconds once")
-
-    def on_end(self, happening: Any) -> None:
-        pass
-
-
 CACHE = KernelCache()
 
 
@@ -151,5 +140,5 @@ def cached_kernel(function: Callable[..., Any]) -> Any:
     """If numba no longer looks at `_cache`, every process compiles, as with a plain njit."""
     kernel = njit(nogil=True, **OPTIONS)(function)
     kernel._cache = CACHE
-    event.register("numba:compile", _CompileNotice(kernel))
+    event.register("numba:compile", WhileCompiling(kernel))
     return kernel

@@ -12,7 +12,8 @@ from ..._study.streams import (
     PHILOX_MULTIPLIERS,
     PHILOX_ROUNDS,
 )
-from .simd import Floats, Ints, fma, inline, to_bits, to_float
+from .compiling import inline
+from .simd import Floats, Ints, fma, to_bits, to_float
 
 WORD = 0xFFFFFFFF
 

@@ -21,6 +21,7 @@ from ..._model.events import (
 )
 from ..._study.streams import REFINE_BELOW
 from ..contract import Extras, Intervals
+from .compiling import inline
 from .generators import exponential, xoshiro
 from .integrals import count_event, count_ticks
 from .lanes import (
@@ -53,7 +54,6 @@ from .simd import (
     float_min,
     from_bits,
     get,
-    inline,
     load,
     lookup,
     multiply_high,

@@ -14,8 +14,9 @@ from ..._model.events import (
     TAKES,
 )
 from ..contract import Extras
+from .compiling import inline
 from .lanes import EDGE, LANES, LAST_IS_PILED, POSITION, TALLIES, TICK_RATE, TICKS, TIMER
-from .simd import Floats, Ints, ballot, float_min, from_bits, inline, load, select, store, truncate
+from .simd import Floats, Ints, ballot, float_min, from_bits, load, select, store, truncate
 
 LONGEST_WAIT = 2.0 ** (TICK_BITS + FLUSH_BITS)  # in ticks; a visit accounts for the rest
 

@@ -12,6 +12,7 @@ from ..._model.events import NOTHING
 from ..._study.streams import PROBE_STREAM
 from ..contract import Extras, Intervals, Point
 from .caching import cached_kernel
+from .compiling import inline
 from .generators import WORD, exponential, philox, xoshiro
 from .gillespie import schedule
 from .lanes import (
@@ -36,7 +37,7 @@ from .lanes import (
     TOTAL_EVENTS,
     TOTAL_SHIFT,
 )
-from .simd import WIDTH, bit_count, first_lane, get, inline, lowest_bit, put, splat, truncate
+from .simd import WIDTH, bit_count, first_lane, get, lowest_bit, put, splat, truncate
 from .visits import enter_piece, flush, row_of, visit
 from .work import FREE, LIVE, OWING, RUN, SETTLING, Terrace, Work, clear, fill, fire, trim
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._model.events import AT_OCCUPIED, FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
 from ..contract import Extras, Intervals, Point
+from .compiling import inline
 from .gillespie import resolve, ring_places, wrap_left
 from .lanes import (
     BASE,
@@ -34,7 +35,6 @@ from .simd import (
     get,
     if_below,
     index,
-    inline,
     is_below,
     load,
     lowest_bit,

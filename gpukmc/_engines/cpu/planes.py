@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._model.events import FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
 from ..contract import Extras, Intervals, Point
+from .compiling import inline
 from .generators import WORD
 from .gillespie import resolve, ring_places, wrap_left
 from .lanes import (
@@ -33,7 +34,6 @@ from .simd import (
     byte_popcounts,
     bytes_at_most,
     get,
-    inline,
     load,
     lookup,
     lowest_bit,

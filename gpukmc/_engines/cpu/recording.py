@@ -12,7 +12,8 @@ import numpy as np
 
 from ..._measures.intervals import INTEGRATED_LEVELS
 from ..._measures.tally import COUNT_BINS, COUNT_CLASSES, LIMB_BITS, PER_SITE, Channel
-from .simd import get, inline, put
+from .compiling import inline
+from .simd import get, put
 
 LIMB = (1 << LIMB_BITS) - 1
 

@@ -18,6 +18,7 @@ from ..._model.events import (
     TO_RIGHT,
 )
 from ..contract import Extras, Intervals, Point
+from .compiling import inline
 from .gillespie import resolve
 from .lanes import (
     DEPTH,
@@ -40,7 +41,6 @@ from .simd import (
     Ints,
     ballot,
     get,
-    inline,
     load,
     put,
     select,

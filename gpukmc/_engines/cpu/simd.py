@@ -12,43 +12,21 @@ import os
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-import numba
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import extending
 from numba.core import cgutils, types
 from numba.extending import lower_builtin, models, register_model
+
+from .compiling import TARGET, inline
 
 Ints: TypeAlias = Any
 Floats: TypeAlias = Any
 
 # numba's own annotations do not describe how kernels call what these return.
 intrinsic: Any = extending.intrinsic
-njit: Any = numba.njit
 type_callable: Any = extending.type_callable
 
 
-def _target() -> tuple[str, ...]:
-    """The system, the CPU and the features that numba compiles for."""
-    try:
-        from numba.core.registry import cpu_target
-
-        return tuple(cpu_target.target_context.codegen().magic_tuple())
-    except (ImportError, AttributeError):
-        name, features = map(os.environ.get, ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES"))
-        if features is None:
-            features = "" if name == "generic" else binding.get_host_cpu_features().flatten()
-        return binding.get_process_triple(), name or binding.get_host_cpu_name(), features
-
-
-def _options() -> dict[str, Any]:
-    """No reference counts and no exceptions: helpers dissolve into the kernel that calls them."""
-    from numba.core.cpu import CPUTargetOptions
-
-    private = {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
-    return {"error_model": "numpy", "no_cfunc_wrapper": True, **private}
-
-
-TARGET, OPTIONS = _target(), _options()
 _FEATURES = TARGET[2].split(",")
 _AVX512 = {"+avx512f", "+avx2"} <= set(_FEATURES)
 # The variable lets a machine without AVX-512 test the code for 16 lanes.
@@ -57,11 +35,6 @@ _AVX2 = "+avx2" in _FEATURES and WIDTH == 8
 
 _I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 _BYTES = ir.VectorType(_I8, 4 * WIDTH)
-
-
-def inline(function: Callable[..., Any]) -> Any:
-    """Compile a helper that only kernels call."""
-    return njit(forceinline=True, no_cpython_wrapper=True, **OPTIONS)(function)
 
 
 class _Vector(types.Type):

@@ -5,9 +5,10 @@ import numpy as np
 from ..._measures.tally import LIMB_BITS, LIMBS, PAIR_LIMBS, WIDEST_BIN, Channel
 from ..._model.events import CUT_BITS, STEP_ON_LEFT, STEP_ON_RIGHT
 from ..._model.widths import NARROWEST
+from .compiling import inline
 from .lanes import EFFORT
 from .recording import LIMB, Row, add, add_if_kept
-from .simd import get, inline, put
+from .simd import get, put
 from .trains import Trains
 
 

@@ -27,6 +27,7 @@ from ..._model.events import (
 from ..._model.widths import NARROWEST
 from ..contract import Extras, Intervals, Point
 from . import lists
+from .compiling import inline
 from .generators import exponential, xoshiro
 from .gillespie import load_generator, on_circle, wrap
 from .integrals import add_tally, tally_row
@@ -53,7 +54,6 @@ from .simd import (
     from_bits,
     get,
     index,
-    inline,
     load,
     lookup,
     lowest_bit,

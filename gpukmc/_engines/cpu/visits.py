@@ -6,6 +6,7 @@ from ..._measures.intervals import FLUSH_BITS, TICK_BITS
 from ..._measures.tally import BATCH_MASK, Channel
 from ..._model.events import FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
 from ..contract import Extras, Intervals, Point
+from .compiling import inline
 from .integrals import LONGEST_WAIT, tally_row
 from .lanes import (
     CLOCK_HIGH,
@@ -35,7 +36,7 @@ from .lanes import (
     TOTAL_SHIFT,
 )
 from .recording import Row, add, add_if_kept, record_step
-from .simd import get, inline, put
+from .simd import get, put
 from .work import Terrace, Work, record_cells, record_widths, unpack
 
 STRIDE = 1 << TICK_BITS

@@ -6,7 +6,7 @@ import numpy as np
 from numba.extending import overload
 
 from . import lists, planes, recording, short_lists, train_recording, trains
-from .simd import OPTIONS
+from .compiling import HELPER_OPTIONS
 
 Terrace = planes.Planes | short_lists.ShortLists | lists.Lists | trains.Trains
 MODULES = {
@@ -40,9 +40,7 @@ def _by_terrace(name: str, modules: dict[Any, Any] = MODULES) -> Any:
     def function(terrace: Terrace, *arguments: Any) -> None:
         raise NotImplementedError("only kernels call this")
 
-    options: Any = {"forceinline": True, **OPTIONS}
-
-    @overload(function, jit_options=options, strict=False)
+    @overload(function, jit_options=HELPER_OPTIONS, strict=False)
     def choose_module(terrace: Any, *arguments: Any) -> Any:
         return getattr(modules[terrace.instance_class], name).py_func
 
