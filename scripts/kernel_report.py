@@ -11,7 +11,7 @@ import sys
 try:
     from _helpers import sass, warps
     from _helpers.tables import heading, row
-    from _helpers.workloads import WORKLOADS, with_everything
+    from _helpers.workloads import TRAINS, WORKLOADS, with_everything
 
     from gpukmc._engines.contract import Job, Variant, point_of
     from gpukmc._engines.cuda.source import source
@@ -24,6 +24,10 @@ VARIANTS = [
     Variant(*flags) for flags in itertools.product((True, False), (False, True), (False, True))
 ] + [Variant(False, a, b, True) for a, b in itertools.product((False, True), repeat=2)]
 ROUNDS = 100_000  # several replicas a lane
+
+# The card of the estimate is an A100: 108 multiprocessors at 1.41 GHz.
+ISSUE_CYCLES, BYTES_A_SECOND = 108 * 1.41e9, 1.555e12
+WORD_TRAFFIC = 64  # bytes: a word that no cache holds is read and written back in a sector of 32
 
 
 def name_of(variant: Variant) -> str:
@@ -45,9 +49,20 @@ def print_resources() -> None:
 
 
 def warp_cost(name: str, sampling: str, extended: bool = False, rounds: int = ROUNDS) -> warps.Cost:
-    workload, options = with_everything(WORKLOADS[name]) if extended else (WORKLOADS[name], {})
-    study = make_study(workload.model, workload.times, 1, 1, sampling=sampling, **options)
+    plain = (WORKLOADS | TRAINS)[name]
+    workload, options = with_everything(plain) if extended else (plain, {})
+    options |= workload.options | {"sampling": sampling}
+    study = make_study(workload.model, workload.times, 1, 1, **options)
     return warps.measure(Job(point_of(study.part([0]), 0), 0, 1), rounds)
+
+
+def estimate(cost: warps.Cost) -> str:
+    """Draws a second on the card above, by whichever limit binds."""
+    by_memory = BYTES_A_SECOND / (WORD_TRAFFIC * max(cost.words, 1e-9))
+    low, high = (min(ISSUE_CYCLES * issued / cost.everything, by_memory) for issued in (64, 128))
+    if low == by_memory:
+        return f"{low:.1e}, by memory"
+    return f"{low:.1e} to {high:.1e}, by {'both' if high == by_memory else 'instructions'}"
 
 
 def print_warps(by_part: bool) -> None:
@@ -56,13 +71,15 @@ def print_warps(by_part: bool) -> None:
         "Intervals": ("interval", False),
         "Extended": ("instant", True),
     }
-    heading("Workload", *(f"{kind}: event, in all (factor)" for kind in kinds))
-    for name in WORKLOADS:
+    heading(
+        "Workload",
+        *(f"{kind}: event, in all" for kind in kinds),
+        *("Words of memory a draw", "Estimated draws a second, with instants"),
+    )
+    for name in WORKLOADS | TRAINS:
         costs = [warp_cost(name, *options) for options in kinds.values()]
-        row(
-            name,
-            *(f"{c.event:.0f}, {c.everything:.0f} ({c.everything / c.event:.2f})" for c in costs),
-        )
+        counts = (f"{cost.event:.0f}, {cost.everything:.0f}" for cost in costs)
+        row(name, *counts, f"{costs[0].words:.2f}", estimate(costs[0]))
         if by_part:
             row(
                 "",

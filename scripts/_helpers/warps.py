@@ -26,6 +26,7 @@ from . import sass
 
 MARK = re.compile(r"\{  // part: (.+)$", re.MULTILINE)
 LOOP = re.compile(r"\s*(for|while|do)\b")
+SCRATCH_WORD = re.compile(r"(?<=return )(counts|list)\[.+\](?=;)")
 WARP = 32
 
 
@@ -35,6 +36,7 @@ class Cost(NamedTuple):
     event: float  # if no lane ever did anything else
     everything: float
     by_part: dict[str, float]
+    words: float  # of device memory that a draw uses
 
 
 def parts(text: str) -> tuple[list[str], dict[int, int]]:
@@ -75,6 +77,7 @@ def part_sizes(variant: Variant, architecture: int = 80) -> list[float]:
 
 def _counting(text: str) -> str:
     numbers = iter(range(len(MARK.findall(text))))
+    text = SCRATCH_WORD.sub(r"host::touch(\g<0>)", text)
     return MARK.sub(lambda _: f"{{ host::pass({next(numbers)});", text)
 
 
@@ -99,4 +102,4 @@ def measure(job: Job, rounds: int) -> Cost:
         by_part[name] += size * passes * WARP / by_lanes[event]
     working = by_lanes[event] / (WARP * by_warps[event])
     alone = working * sum(cost for name, cost in by_part.items() if name.startswith("event"))
-    return Cost(alone, sum(by_part.values()), by_part)
+    return Cost(alone, sum(by_part.values()), by_part, by_lanes[-1] / by_lanes[event])

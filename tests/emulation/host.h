@@ -51,6 +51,7 @@ struct Fibre {
     State state;
     unsigned vote;
     int passes[PARTS];  // through each marked part of the source, since the last vote
+    const void* touched[4];  // the last words of device memory
     Context context;
 };
 
@@ -67,6 +68,15 @@ static void pause(State state) {
 }
 
 [[maybe_unused]] static void pass(int part) { current->passes[part]++, counts_parts = true; }
+
+// The last part counts words of device memory, but for those that the lane has just used.
+template <class Word> static Word& touch(Word& word) {
+    auto& touched = current->touched;
+    if (std::count(touched, std::end(touched), &word)) return word;
+    std::shift_right(touched, std::end(touched), 1);
+    touched[0] = &word, pass(PARTS - 1);
+    return word;
+}
 
 static void arrange(std::vector<unsigned>& numbers) {
     std::iota(numbers.begin(), numbers.end(), 0);

@@ -20,7 +20,7 @@ def nvrtc():
 @pytest.mark.slow
 @pytest.mark.parametrize("architecture", kernel_report.ARCHITECTURES)
 def test_the_kernels_fit_their_budget(architecture):
-    lightest_and_heaviest = kernel_report.VARIANTS[::7]
+    lightest_and_heaviest = [kernel_report.VARIANTS[i] for i in (0, 7, -1)]
     for variant in kernel_report.VARIANTS if architecture in (60, 70) else lightest_and_heaviest:
         found = sass.resources(sass.compile_cubin(source(variant), architecture)[1])
         assert found.registers * BLOCK_THREADS * resident_blocks(variant) <= 65_536
@@ -33,8 +33,9 @@ def test_the_common_round_needs_no_device_memory_and_nothing_needs_fp64(variant)
     cubin, log = sass.compile_cubin(source(variant), 80)
     assert sass.resources(log).spill_bytes == 0
     listing = sass.disassemble(cubin)
-    for step in ("MUFU.RCP", "VOTE", "FFMA"):  # the loop that was found is the whole event
-        assert any(step in line for line in sass.common_round(listing))
+    if not variant.train:  # which lives in device memory
+        for step in ("MUFU.RCP", "VOTE", "FFMA"):  # the loop that was found is the whole event
+            assert any(step in line for line in sass.common_round(listing))
     assert sass.count_fp64(listing) == 0
 
 
@@ -57,6 +58,14 @@ def test_a_warp_pays_little_beyond_its_events(name, most, sampling):
     """These are counts of instructions, so they do not depend on this machine's speed."""
     cost = kernel_report.warp_cost(name, sampling, rounds=30_000)
     assert 150 < cost.event < 300 and cost.event < cost.everything <= most * cost.event
+
+
+@pytest.mark.slow
+def test_memory_traffic_is_counted_where_there_is_some():
+    """A hop on a crowded terrace uses at least its slot and two counts."""
+    names = "dense", "N=2000, steady"
+    none, some = (kernel_report.warp_cost(name, "instant", rounds=3000).words for name in names)
+    assert none < 0.1 and 3 < some < 9
 
 
 def test_parts_are_the_innermost_marked_blocks():

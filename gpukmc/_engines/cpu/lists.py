@@ -38,6 +38,7 @@ from .simd import (
     is_below,
     load,
     lowest_bit,
+    prefetch,
     put,
     store,
     unsigned_min,
@@ -61,7 +62,9 @@ def find_hoppers(terrace: Lists, width: int) -> None:
     for group in range(0, width, WIDTH):
         store(lanes, SLOT + group, load(lanes, BASE + group) + (load(lanes, PLACE + group) >> 1))
     for lane in range(width):
-        put(lanes, SOURCE + lane, get(terrace.occupied, get(lanes, SLOT + lane)))
+        address = index(terrace.occupied, index(lanes, SLOT + lane))
+        put(lanes, SOURCE + lane, address)
+        prefetch(terrace.counts, address)
 
 
 @inline
@@ -95,7 +98,8 @@ def transfer(terrace: Lists, width: int, unit: int) -> None:
     """Move an adatom, which adds `unit` to a count, from each lane's SOURCE to its TARGET.
 
     The last entry replaces a cell that emptied, and the target joins at the end. Where neither
-    happens, both writes go just past the list's end.
+    happens, both writes go just past the list's end. Only the spare cell is ever both SOURCE and
+    TARGET, so both counts can be read before either is written.
     """
     lanes, counts, occupied = terrace.lanes, terrace.counts, terrace.occupied
     for group in range(0, width, WIDTH):
@@ -103,9 +107,8 @@ def transfer(terrace: Lists, width: int, unit: int) -> None:
     for lane in range(width):
         source, target = index(lanes, SOURCE + lane), index(lanes, TARGET + lane)
         slot, end = index(lanes, SLOT + lane), index(lanes, END + lane)
-        left = get(counts, source) - unit
+        left, before = get(counts, source) - unit, get(counts, target)
         put(counts, source, left)
-        before = get(counts, target)
         put(counts, target, before + unit)
         end -= is_below(left, unit)
         put(occupied, if_below(left, unit, slot, end), get(occupied, end))

@@ -365,3 +365,16 @@ def put(typing: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(element, _address(context, builder, signature, values, element.type))
 
     return types.void(array, index, value), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for array.flat[index] to be in the nearest cache, to be written."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, signature, values, _I8)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _I32(1), _I32(3), _I32(1)])
+
+    return types.void(array, index), emit
