@@ -53,7 +53,7 @@ def test_links_lead_somewhere(page):
         assert path.is_file(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
 def test_the_temperature_study_is_the_same_in_its_script_and_its_file(monkeypatch):

@@ -58,6 +58,7 @@ def simulate(
 ) -> xr.Dataset:
     """Run an ensemble, and return its observables with their standard errors.
 
+    A replica is one independent history of the surface, and a point is one choice of parameters.
     No bit of the result depends on the hardware, on a store, or on the sweep's other points.
 
     Args:

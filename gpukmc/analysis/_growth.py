@@ -106,11 +106,13 @@ def growth_rates(result: xr.Dataset, start: Limit = None, stop: Limit = None) ->
             )
         inside &= np.isfinite(shown).reshape(*inside.shape, -1).any(axis=-1)
         widths = slab.batches.estimate("terrace_width")
+        errors = widths.error()
         for i, (row, began) in enumerate(zip(slab.rows, _starts(slab), strict=True)):
             times, picks = np.unique(slab.times[i, inside[i]], return_index=True)
             picks, a = np.flatnonzero(inside[i])[picks], slab.models.a[i]
             excess = widths.mean[i, picks] / a - N
             waves = [np.fft.rfft(x)[..., 1:] for x in (excess, widths.nudges[:, i, picks] / a)]
+            departure = np.abs(excess) - 3 * errors[i, picks] / a  # beyond the noise
             excited = np.flatnonzero(_excited(began))
             for q in excited:
                 if fit := _fit(times, Estimate(*(part[..., q] for part in waves))):
@@ -122,7 +124,7 @@ def growth_rates(result: xr.Dataset, start: Limit = None, stop: Limit = None) ->
                     )
                     if max(np.abs(turns).max(), expected.max()) > QUARTER_TURN:
                         troubles["sparse"].add(row)
-                    if np.abs(excess[:seen]).max() > LINEAR * N:
+                    if departure[:seen].max() > LINEAR * N:
                         troubles["large"].add(row)
             if len(times) and np.isnan(found[0, 0, row]).all():
                 troubles["hidden" if len(excited) else "even"].add(row)

@@ -61,7 +61,7 @@ CASES = {
 STEADY_CASES = {
     "strong barriers": (Model(5, 0.01, 1e-4, 1, 0.002, 0.01), {"adatoms": 0.05}, 7),
     "rare adatoms": (Model(12, 1e-5, 1e-6), {"flux_plus": 0.1}, 3),
-    "a loose precision": (Model(4, 0.05, 0.02, 1, 0.7, 0.4), {"adatoms": 0.5}, 8),
+    "a loose precision": (Model(4, 0.02, 0.005, 1, 0.7, 0.4), {"adatoms": 0.5}, 12),
     "a tight precision": (Model(5, 0.02, 0.02, 1, 1, 1, 1, 0.02, 0.3, 0.2), {"adatoms": 0.003}, 10),
 }
 

@@ -147,7 +147,7 @@ def test_it_works_over_a_sweep_of_rings_and_in_any_units():
             {
                 "times": [0, 5600],
                 "model": dataclasses.replace(QUICK, phi_minus=1, k=0, F=0.003),
-                "widths": Waves({1: 3}),
+                "widths": Waves({2: 3}),
                 "replicas": 3e4,
             },
             "too far apart",

@@ -63,7 +63,7 @@ class Array:
 class Machine:
     """Small GPUs, with knobs for faults and a record of what was asked of them."""
 
-    def __init__(self, devices=1, order="shuffled", memory=2**31, processors=2, threads=256):
+    def __init__(self, devices=1, order="shuffled", memory=2**32, processors=2, threads=256):
         self.devices, self.order, self.memory, self.flags = devices, order, memory, ()
         self.attributes = {
             "MultiProcessorCount": processors,

@@ -160,7 +160,7 @@ def test_every_kernel_has_a_known_answer():
         ("apart = self.factor * m.epsilon", "apart = self.factor * m.epsilon * m.N / self.sites"),
         ("self.s += by", "self.s += 2 * by"),
         ("(1 + m.drift) * (nu[-1] > 0)", "(1 - m.drift) * (nu[-1] > 0)"),
-        ('"left": 1 - m.drift', '"left": 1'),
+        ('"left": 1 - self.model.drift', '"left": 1'),
         ("sum(nu) >= self.stop_at", "sum(nu) > self.stop_at"),
         ("self.clock, self.factor = switch,", "_, self.factor = switch,"),
         ("ticks * (nu[-1] > 1)", "ticks * (nu[-1] > 2)"),

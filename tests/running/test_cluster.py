@@ -148,7 +148,8 @@ def test_losing_the_only_worker_does_not_hang_the_run(monkeypatch, backend):
         (victim,) = client.run(os.getpid).values()
         result = simulate(**options | {"backend": backend}, client=client)
     assert_same(result, expected)
-    assert len(collected) > 2 and ("cuda" in result.attrs["backend"]) == (backend == "cuda")
+    assert len(collected) > 2 or collected[0].reports  # work was left when the worker died
+    assert ("cuda" in result.attrs["backend"]) == (backend == "cuda")
 
 
 @pytest.mark.parametrize("backend", ["cpu", "auto"])

@@ -154,11 +154,13 @@ def test_the_public_names():
     """Each of these is kept for ever. Add to the list on purpose only."""
     expected = {
         gpukmc: "AccuracyWarning BackendError Fixed Geometric Model SteadyStateWarning StoreError "
-        "__version__ analysis load plots simulate theory trajectories",
+        "Waves __version__ analysis load plots simulate steady theory trajectories",
         gpukmc.theory: "BCF_LIMIT bcf bcf_parameter bcf_steady_state correction_scales equilibrium "
-        "master_equation may_have_steady_state relaxation_rate state_count steady_state",
-        gpukmc.analysis: "fit_kinetic_law lifetime time_average",
-        gpukmc.plots: "density flux step_position step_variance sweep_line sweep_map trajectory",
+        "growth_rates master_equation may_have_steady_state relaxation_rate relaxation_time "
+        "state_count steady_state",
+        gpukmc.analysis: "fit_kinetic_law growth_rates lifetime time_average",
+        gpukmc.plots: "coarsening density flux growth_rates step_position step_variance steps "
+        "structure_factor surface sweep_line sweep_map trajectory width_distribution",
     }
     for module, names in expected.items():
         assert module.__all__ == names.split()
