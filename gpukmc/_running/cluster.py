@@ -25,6 +25,9 @@ MAX_DEATHS = 3  # tasks that Dask gives up in a row
 # many times that for each thread, it keeps growing.
 BACKLOG = 3
 
+# Each task costs the scheduler some milliseconds, so a map's points travel in larger bundles.
+SHARED_CAPACITY = CPU_CAPACITY._replace(bundle_bytes=64_000_000)
+
 
 def _adaptive_seconds() -> float:
     import dask
@@ -148,7 +151,7 @@ class Cluster:
     def slots(self) -> dict[str | None, Slot]:
         """Workers come and go. With none, one task waits, which tells a cluster to grow."""
         self._recount()
-        shared = Slot(CPU_CAPACITY, min(max(1, sum(self._threads.values())), self._most))
+        shared = Slot(SHARED_CAPACITY, min(max(1, sum(self._threads.values())), self._most))
         if self._backend == "cpu":
             return {None: shared}
         addresses: list[Any] = [*self._threads] or [None]

@@ -55,7 +55,8 @@ def _replace(scratch: Path, path: Path) -> None:
 
 def write_atomically(path: Path, content: bytes, scratch: Path, durable: bool) -> None:
     """A reader, or a kill, sees the old file or the new. A durable one also survives power loss."""
-    path.parent.mkdir(exist_ok=True)
+    if not (folder := path.parent).is_dir():
+        folder.mkdir(exist_ok=True)
     try:
         with scratch.open("wb") as file:
             file.write(content)
@@ -68,7 +69,7 @@ def write_atomically(path: Path, content: bytes, scratch: Path, durable: bool) -
             scratch.unlink()
         raise
     if durable:
-        sync_folder(path.parent)
+        sync_folder(folder)
 
 
 def _busy(root: Path, advice: str = "") -> StoreError:

@@ -115,11 +115,11 @@ class Study:
         """The largest N, and the most steps."""
         return Lattice(int(self.grid.fields["N"].max()), int(self.grid.fields["steps"].max()))
 
-    @property
+    @functools.cached_property
     def sums_shape(self) -> tuple[int, int, int]:
         return self.recipe.tally.shape(self.longest, self.samples)
 
-    @property
+    @functools.cached_property
     def point_bytes(self) -> int:
         return 8 * math.prod(self.sums_shape)
 
