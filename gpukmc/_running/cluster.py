@@ -1,6 +1,9 @@
 """Running tasks on dask.distributed. Only tasks and results travel; the client alone writes."""
 
 import contextlib
+import ctypes
+import functools
+import os
 import time
 from collections.abc import Callable, Hashable
 from concurrent.futures import CancelledError
@@ -27,6 +30,7 @@ BACKLOG = 3
 
 # Each task costs the scheduler some milliseconds, so a map's points travel in larger bundles.
 SHARED_CAPACITY = CPU_CAPACITY._replace(bundle_bytes=64_000_000)
+DASKS_TRIM_THRESHOLD = "65536"  # its default; any other value is the user's choice
 
 
 def _adaptive_seconds() -> float:
@@ -67,6 +71,17 @@ def _engine(version: str, backend: str) -> Engine:
     return (backends.gpu_engines(backend, None) or [backends.cpu_engine()])[0]
 
 
+@functools.cache
+def _reuse_freed_memory() -> None:
+    """Dask has glibc return all freed memory at once. Page faults then double a map's time."""
+    trim_threshold, mmap_threshold = -1, -3  # from malloc.h
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == DASKS_TRIM_THRESHOLD:
+        with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(mmap_threshold, SHARED_CAPACITY.bundle_bytes // 4)
+            mallopt(trim_threshold, SHARED_CAPACITY.bundle_bytes)
+
+
 def report_capacity(version: str, backend: str) -> Capacity:
     """On a worker."""
     return _engine(version, backend).capacity
@@ -75,6 +90,7 @@ def report_capacity(version: str, backend: str) -> Capacity:
 def run_task(version: str, backend: str, task: _Opaque, for_gpu: bool) -> _Opaque:
     """On a worker. A CPU hands back a GPU's task that Dask has moved to it."""
     engine = _engine(version, backend)
+    _reuse_freed_memory()
     if for_gpu and not engine.capacity.pools_jobs:
         return _Opaque(None)
     return _Opaque(_with_arrays(execute(engine, task.content, _Released()), _packed))
