@@ -167,9 +167,15 @@ class Benchmark:
             row(name, *(f"{variance:.1e}" for variance in variances), spread(ratios))
 
     def answer(self) -> None:
-        """Each side's own study file, as a whole command, with its kernels already compiled."""
+        """Each side's own study file, as a whole command, with its kernels already compiled.
+
+        Over several seeds, since luck decides at which count of replicas a point stops.
+        """
         words = "-m", "gpukmc", "run", "scripts/studies/temperature.toml", "--backend", self.backend
-        seconds = [[timed(side.python, *words) for side in self.sides] for _ in range(4)][1:]
+        seconds = [
+            [timed(side.python, *words, "--seed", str(seed)) for side in self.sides]
+            for seed in range(10)
+        ][1:]
         heading("Time to an answer", "Seconds", *self.earlier)
         row("`flux_plus` to 1% at three temperatures", *map(spread, np.transpose(seconds)))
 

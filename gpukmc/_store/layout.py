@@ -34,8 +34,8 @@ STATES = f"{SUMS}/states"
 ASKED = ("replicas", "precision", "min_replicas")  # what a later call may change
 
 BLOCK_POINTS = 256
-BLOCK_DERIVED_BYTES = 4_000_000
-BLOCK_SUMS_BYTES = 64_000_000  # before compression
+BLOCK_DERIVED_BYTES = 8_000_000
+BLOCK_SUMS_BYTES = 128_000_000  # before compression
 
 PROVENANCE = (
     "gpukmc_version",
