@@ -302,8 +302,11 @@ class Benchmark:
 
     def memory(self) -> None:
         heading("Points", "Replicas at each", "Seconds; peak MB", *self.earlier)
-        for points, replicas in ((0, 1), (0, 1e5), (0, 1e7), (1000, 1e3)):
-            found = (self._alone(side, replicas, points) for side in self.sides)
+        for side in self.sides:
+            self._alone(side, 1)  # compiles
+        for points, replicas in ((0, 1e5), (0, 1e7), (1000, 1e3)):
+            runs = [[self._alone(side, replicas, points) for side in self.sides] for _ in range(3)]
+            found = np.median(runs, axis=0)
             row(f"{points or 1:,}", f"{replicas:,.0f}", *(f"{s:.1f}; {mb:.0f}" for s, mb in found))
 
     def sweep(self) -> None:

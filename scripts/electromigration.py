@@ -11,7 +11,10 @@ import gpukmc
 from gpukmc import analysis, plots, theory
 
 TRAIN = gpukmc.Model(12, 0.05, phi_plus=0.05, phi_minus=0.05, desorption=0.004, steps=8)
-SWEEP = {"permeability": np.geomspace(0.003, 3, 7).round(4), "drift": [-0.09, -0.03, 0.03, 0.09]}
+SWEEP = {
+    "permeability": np.geomspace(0.003, 3, 7).round(4),
+    "drift": np.array([-0.09, -0.03, 0.03, 0.09]),
+}
 MODE, END = 2, 1200
 
 

@@ -35,11 +35,11 @@ def _checks(engine: Any, cpu: Any, every_kernel: bool) -> Iterator[tuple[str, bo
     never, run = threading.Event(), getattr(engine, "run_unchecked", engine.run)
     for name in (name for name in probes.CASES if every_kernel or name in QUICK):
         try:
-            found = probes.digest(*run([probes.job(name)], never))
-        except BackendError as error:  # as from the check on a kernel's first use
-            yield f"known answer: {name}: {error}", False
+            digest = probes.digest(*run([probes.job(name)], never))
+        except BackendError as fault:  # as from the check on a kernel's first use
+            yield f"known answer: {name}: {fault}", False
         else:
-            yield f"known answer: {name}", found == probes.DIGESTS[name]
+            yield f"known answer: {name}", digest == probes.DIGESTS[name]
 
     part = _dense(np.linspace(5, 100, 20), "equilibrium")
     (sums,) = run([job := Job(point_of(part, 0), 0, 20_000)], never)

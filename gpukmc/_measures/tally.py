@@ -123,8 +123,10 @@ def integrate(differences: np.ndarray, held: int) -> np.ndarray:
     if samples > 4 * held:
         np.cumsum(values, axis=1, out=values)
     else:  # faster, as it goes along memory
+        total = values[:, 0].copy()
         for sample in range(1, samples):
-            values[:, sample] += values[:, sample - 1]
+            total += values[:, sample]
+            values[:, sample] = total
     return differences
 
 

@@ -60,7 +60,7 @@ class _HelperCompiler(compiler.Compiler):
 
 
 TARGET, OPTIONS = _target(), _options()
-HELPER_OPTIONS = {"forceinline": True, "pipeline_class": _HelperCompiler, **OPTIONS}
+HELPER_OPTIONS: Any = {"forceinline": True, "pipeline_class": _HelperCompiler, **OPTIONS}
 
 
 def inline(function: Callable[..., Any]) -> Any:

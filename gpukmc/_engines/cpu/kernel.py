@@ -42,7 +42,7 @@ from .visits import enter_piece, flush, row_of, visit
 from .work import FREE, LIVE, OWING, RUN, SETTLING, Terrace, Work, clear, fill, fire, trim
 
 TRIM_EVERY = 32  # rounds
-WORTH_PACKING = 4096  # rounds
+WORTH_PACKING = 4096  # rounds in which no replica ended; shorter ones end sooner than they pack
 FINISHED, RUNNING, OUTGROWN, THINNED, ENDED = range(5)
 
 
@@ -138,7 +138,7 @@ def advance(
     THINNED: the live lanes would fit fewer vectors. ENDED: the FREE lanes hold ended replicas.
     """
     lanes, queue = terrace.lanes, work.queue
-    width, rounds, status = LANES, 0, RUNNING
+    width, rounds, packing_from, status = LANES, 0, WORTH_PACKING, RUNNING
     due, free = get(queue, OWING), get(queue, FREE)
     while True:
         ended = 0
@@ -155,6 +155,7 @@ def advance(
         while free:
             start_next(terrace, lowest_bit(free), point, work, intervals, extras)
             free &= free - 1
+            packing_from = rounds + WORTH_PACKING
             budget -= (len(point.start_counts) + len(point.due)) >> 4
         while width and not get(queue, LIVE) >> (width - WIDTH):
             width -= WIDTH
@@ -166,7 +167,7 @@ def advance(
                 break
             if trim(terrace):
                 status, budget = OUTGROWN, 0
-            elif rounds >= WORTH_PACKING and bit_count(get(queue, LIVE)) <= width - WIDTH:
+            elif rounds >= packing_from and bit_count(get(queue, LIVE)) <= width - WIDTH:
                 status, budget = THINNED, 0
         rounds += 1
         due = schedule(lanes, width, point.rates, point.cells, intervals, extras)
