@@ -26,7 +26,8 @@ STUDY = {"model": Model(20, 0.1), "times": [1, 30], "seed": 1, "backend": "cpu"}
 def client():
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
-        distributed.Client(cluster) as connected,
+        # A default client that a test closes early would stay Dask's scheduler for later tests.
+        distributed.Client(cluster, set_as_default=False) as connected,
     ):
         yield connected
 
