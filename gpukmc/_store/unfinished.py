@@ -67,9 +67,8 @@ class Unfinished:
         return not (len(self.waiting) or self.away)
 
     def add(self, rows: np.ndarray, differences: np.ndarray) -> None:
-        """To those rows of (batch, sample), which ascend in C order."""
-        is_all = len(rows) == len(self._rows)
-        self._rows[slice(None) if is_all else rows] += differences  # a slice needs no copy
+        """To those rows of (batch, sample), counted in C order."""
+        self._rows[rows] += differences
         self._pages |= dict.fromkeys(np.unique(rows // self._page_rows).tolist())
         self.is_saved = False
 
