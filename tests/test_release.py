@@ -9,11 +9,11 @@ import pytest
 import release
 from support import TESTS, assert_same
 
-from gpukmc import load, simulate
+from gpukmc import Waves, load, simulate
 
 RELEASES = {
     version: json.loads((TESTS / f"data/release-{version}.json").read_text())
-    for version in ("1.0", "1.1")
+    for version in ("1.0", "1.1", "1.2")
 }
 
 
@@ -38,7 +38,7 @@ def test_released_commands_keep_their_flags(version, command):
 @pytest.mark.parametrize(("version", "name"), each("means"))
 def test_a_seed_keeps_its_means(version, name):
     for seed, expected in zip(release.SEEDS, RELEASES[version]["means"][name], strict=True):
-        found = release.means(name, seed)
+        found = {key: mean for key, mean in release.means(name, seed).items() if key in expected}
         assert found == pytest.approx(expected, rel=1e-11, abs=1e-13, nan_ok=True)
 
 
@@ -57,6 +57,42 @@ def test_a_store_of_format_2_opens_extends_and_is_reused(tmp_path):
     assert extended.replicas_done.sum() > load(archive).replicas_done.sum()
     assert_same(extended, simulate(**more))
     assert_same(simulate(**more, reuse=archive), extended)
+
+
+def test_a_released_train_unpickles():
+    content = base64.b64decode(RELEASES["1.2"]["train pickle"])
+    assert pickle.loads(content) == (release.TRAIN, Waves({2: 3}))
+
+
+@pytest.mark.filterwarnings("ignore::gpukmc.SteadyStateWarning")
+@pytest.mark.parametrize(
+    ("name", "more", "compared"),
+    [
+        ("format-3-train", {"replicas": 6}, {}),
+        ("format-3-steady", {"precision": {"adatoms": 0.001}}, {"F": [0.001, 0.01, 5]}),
+    ],
+)
+def test_a_store_of_format_3_opens_and_extends(tmp_path, name, more, compared):
+    def assert_holds(stored, fresh):
+        assert_same(stored.sel(compared), fresh[list(stored)].sel(compared))
+
+    old = load(archive := TESTS / f"data/{name}.zarr.zip")
+    recorded = {"observables": [key for key in old if f"{key}_se" in old]}
+    assert_holds(old, release.stored_run(name, **recorded))
+    zipfile.ZipFile(archive).extractall(tmp_path / "run.zarr")
+    extended = release.stored_run(name, store=tmp_path / "run.zarr", **more)
+    assert extended.attrs["format_version"] == 3 and set(extended) == set(old)
+    assert extended.replicas_done.sum() > old.replicas_done.sum()
+    assert_holds(extended, release.stored_run(name, **recorded, **more))
+
+
+@pytest.mark.filterwarnings("ignore::gpukmc.SteadyStateWarning")
+def test_the_states_in_a_store_of_format_3_are_carried_on(caplog):
+    options = {"times": [10, 2e5, 2.1e5], "observables": ["terrace_width", "flux_plus"]}
+    archive = TESTS / "data/format-3-train.zarr.zip"
+    carried = release.stored_run("format-3-train", reuse=archive, **options)
+    assert "carries 2 of those on" in caplog.text and "run again" not in caplog.text
+    assert_same(carried, release.stored_run("format-3-train", **options))
 
 
 def test_new_pickles_name_no_private_module():
