@@ -46,7 +46,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK_THREADS, RESIDENT_BLOCKS)
             budget -= replica.effort();
             if (thread.phase == NEW || replica.visit()) {  // part: new replica
                 budget -= (job.start_cells + job.samples) / 4;
-                const bool stays = job.keeps && thread.phase != NEW;
+                const bool stays = job.keeps && thread.phase != NEW && thread.events >= job.keeps - 1;
                 is_retired = stays || !replica.start_next(progress + job.counter);
                 thread.phase = stays ? ENDED : is_retired ? RETIRED : RUNNING;
                 if (is_retired) atomicAdd(progress + slot, u64(1));

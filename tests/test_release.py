@@ -74,7 +74,7 @@ def test_a_released_train_unpickles():
 )
 def test_a_store_of_format_3_opens_and_extends(tmp_path, name, more, compared):
     def assert_holds(stored, fresh):
-        assert_same(stored.sel(compared), fresh[list(stored)].sel(compared))
+        assert_same(stored.sel(compared), fresh.sel(compared))
 
     old = load(archive := TESTS / f"data/{name}.zarr.zip")
     recorded = {"observables": [key for key in old if f"{key}_se" in old]}

@@ -9,7 +9,7 @@ from .._checks import byte_size
 from .._running import cautions, pilot
 from .._running.costs import shares_done
 from .._running.hardware import open_workers
-from .._running.long_jobs import work_left
+from .._running.long_jobs import work_done
 from .._running.simulate import with_seed
 from .._store import claim, opening
 from .._store import reuse as reusing
@@ -45,7 +45,7 @@ def _in_hand(study: Study, root: Path | None, reuse: Any) -> tuple[np.ndarray, n
         shelf = Shelf(layout)
         for row in np.flatnonzero(unsettled).tolist() if shelf.size(OPEN) else ():
             for job in shelf.open_ranges(row, done[row]):
-                begun[row] += job.stop - job.start - work_left(study, row, job.waiting)
+                begun[row] += work_done(study, row, job)
     sources = reusing.open_sources(reuse)
     study = with_seed(study, root, sources)
     for source in sources:
@@ -57,8 +57,11 @@ def _in_hand(study: Study, root: Path | None, reuse: Any) -> tuple[np.ndarray, n
             unsettled[rows] = ~np.concatenate(list(flags))[others]
     for row, earlier in reusing.earlier_points(sources, study, (done + begun) == 0)[0].items():
         reached = earlier.times[-1:] * study.grid.model(row).D
-        begun[row] = earlier.done * shares_done(study, row, reached)[0]
-    return done + begun, unsettled
+        share = shares_done(study, row, reached)[0]
+        for job in earlier.ranges(study.part([row]), study.next_stop):
+            is_carried = job.loaded == 0
+            begun[row] += job.stop * share if is_carried else work_done(study, row, job)
+    return np.minimum(done + begun, np.maximum(done, study.replicas)), unsettled
 
 
 def report(study: Study, root: Path | None, reuse: Any, machine: dict[str, Any]) -> None:

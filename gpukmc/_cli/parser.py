@@ -35,6 +35,7 @@ ENERGY_FLAGS = {
     "E_repulsion": "strength of a train's repulsion (default 0)",
 }
 VALUES = "A,B,C or START:STOP:NUM or START:STOP:NUM:log"
+REPEATED = ("--waves", "--precision", "--sweep", "--select")  # each takes NAME=VALUE
 
 
 def _spellings(name: str) -> list[str]:
@@ -149,11 +150,23 @@ def build() -> argparse.ArgumentParser:
     return parser
 
 
+def _flag_before(words: list[str]) -> str:
+    """The flag whose value was the last word."""
+    if words and words[-1].startswith("--"):
+        flag, equals, _ = words[-1].partition("=")
+        return flag if equals else ""
+    return words[-2] if len(words) > 1 else ""
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     words: list[str] = []
     for word in sys.argv[1:] if argv is None else argv:
         if re.match(r"-\.?\d", word) and words and re.fullmatch(r"--[\w-]+", words[-1]):
             words[-1] += f"={word}"  # argparse would take -1e-3 for a flag
+        elif (
+            re.match(r"\s*[\w-]+\s*=", word) and word[0] != "-" and _flag_before(words) in REPEATED
+        ):
+            words += [_flag_before(words), word]  # as in --waves 2=3 4=1
         else:
             words.append(word)
     return build().parse_args(words)

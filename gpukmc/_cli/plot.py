@@ -1,6 +1,7 @@
 """`gpukmc plot`."""
 
 import argparse
+import dataclasses
 import os
 import re
 import sys
@@ -22,8 +23,9 @@ from .._model.table import Models
 from .._running.costs import events_until
 from .._running.trajectories import trajectories
 from .._store.reader import load
-from .._study import reading
+from .._study import reading, steadiness
 from .._study.result import DONE
+from .._study.verdicts import DRIFTING
 from . import tables, values
 from .outputs import checked_output, writing
 
@@ -31,6 +33,7 @@ SWEEP_SCALARS = ("adatoms", "flux_correction_plus", "pile_up", "step_velocity")
 POINT_SCALARS = ("step_position", "step_variance")
 STEADY_PROFILES = ("excess_density", "adatom_distribution")
 REPLAY_EVENTS, REPLAY_TIMES, REPLAY_SITES = 2e8, 400, 10**7
+FILLING_STAYS = 3
 FIT_SAMPLES = 5  # fewer points would say nothing about a quadratic
 
 Panel = Callable[..., Any]
@@ -78,6 +81,14 @@ def _replay(result: xr.Dataset, widths: Any) -> xr.Dataset:
     return trajectories(model, times, widths=widths, backend="cpu", **options)
 
 
+def _filled_by(result: xr.Dataset) -> float:
+    """When a train's terraces have filled, or else the last time from which a fit can start."""
+    model = dataclasses.replace(reading.model_of(result), steps=1)
+    factor = float(Conditions.from_attributes(result.attrs).schedule.factors[0])
+    times, stay = result["time"].values, steadiness.scales(model, factor).stay
+    return float(min(FILLING_STAYS * stay / model.D, times[-1] / 4, times[-2]))
+
+
 def _train_panels(result: xr.Dataset) -> list[Panel]:
     chosen: list[Panel] = []
     times, widths = result["time"].values, reading.start_widths(result)
@@ -85,8 +96,7 @@ def _train_panels(result: xr.Dataset) -> list[Panel]:
         replayed = _replay(result, widths)
         chosen += [partial(plots.steps, replayed), partial(plots.surface, replayed)]
     if widths is not None and "terrace_width" in result and len(times) > 1:
-        start = min(times[-1] / 4, times[-2])  # by when the terraces may have filled
-        chosen.append(partial(plots.growth_rates, result, start))
+        chosen.append(partial(plots.growth_rates, result, _filled_by(result)))
     names = ("width_distribution", "structure_factor")
     chosen += (partial(getattr(plots, name), result) for name in names if name in result)
     if "height_variance" in result and len(times) > 1:
@@ -146,6 +156,8 @@ def main(args: argparse.Namespace) -> None:
         "file type", kind, sorted(FigureCanvasBase.get_supported_filetypes().keys() - {"pgf"})
     )
     result, title = _narrow(load(args.store), args.select)
+    if not result[DONE].any() and DRIFTING in result and result[DRIFTING].all():
+        raise ValueError(f"there is no steady state at {title}, so nothing was run there")
     if not result[DONE].any():
         raise ValueError(f"{args.store} has no replicas here yet; `gpukmc info` shows its progress")
     chosen = panels(result)

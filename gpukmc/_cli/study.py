@@ -78,10 +78,10 @@ def _build(fixed: dict[str, Any], **keys: Any) -> Model:
 def _model(fields: dict[str, Any], flags: dict[str, Any], sweep: dict[str, Any]) -> Any:
     """Flags override the file, and a swept field needs no value of its own."""
     for name, energy in FROM_ENERGIES.items():
-        uses_energies = (
-            fields.keys() & set(ENERGIES) if energy == "temperature" else energy in fields
-        )
-        if name in fields and (uses_energies or energy in sweep or energy in flags):
+        rivals = set(ENERGIES[:6]) if energy == "temperature" else {energy}
+        if energy in flags and not rivals & fields.keys():
+            fields = {key: value for key, value in fields.items() if key != name}
+        elif name in fields and rivals & (fields.keys() | sweep.keys()):
             raise ValueError(f"[model] gives both {name} and energies; keep one or the other")
     fixed = {
         name: values.number(name, x) for name, x in (fields | flags).items() if name not in sweep
@@ -98,6 +98,10 @@ def _model(fields: dict[str, Any], flags: dict[str, Any], sweep: dict[str, Any])
 def _with_flags(study: dict[str, Any], args: argparse.Namespace) -> dict[str, Any]:
     if args.times and args.Dt:
         raise ValueError("give --times or --Dt, not both")
+    overridden = {"times", "Dt", "sampling"} if args.steady else set()
+    if args.steady is False or args.times or args.Dt:
+        overridden = {"steady", "stretch"}
+    study = {key: value for key, value in study.items() if key not in overridden}
     for key, other in (("times", "Dt"), ("Dt", "times")):
         if words := vars(args)[key]:
             study[key] = values.from_flag(key, " ".join(words))

@@ -31,8 +31,10 @@ def with_error(value: float, error: float) -> str:
     """The value to the second digit of its error."""
     if not math.isfinite(value):
         return "-"
-    if not (value and 0 < error < math.inf):
+    if not 0 < error < math.inf:
         return f"{value:.6g}"
+    if not value:
+        return f"0 +- {error:.2g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
     return f"{value:.{min(max(digits, 1), 15)}g} +- {error:.2g}"
 

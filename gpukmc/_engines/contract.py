@@ -94,7 +94,7 @@ class Job(NamedTuple):
     stop: int
     cost: float = 1.0  # of a replica, roughly, beside the other jobs
     pending: Pending | None = None
-    keeps: bool = False  # whether the states in which replicas end are wanted
+    keeps: int = 0  # the state in which a replica ends is wanted if it has keeps - 1 events or more
 
     @property
     def replicas(self) -> Pending:

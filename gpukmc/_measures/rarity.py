@@ -18,6 +18,7 @@ from .._model.table import Models
 from .tally import COUNT_BINS, COUNT_CLASSES
 from .visits import Visits
 
+DILUTE_K = 0.25
 LONG_EPISODE = 2.0  # times the mean; durations have an exponential tail
 
 
@@ -132,9 +133,15 @@ class Grains:
         fewest = np.minimum(self._fewest, COUNT_BINS - 1)[..., None]
         possible = (fewest <= count) & (count <= self._most[..., None])
         life = self._visits.on_terrace()
-        # A state of more adatoms ends sooner.
-        shares = np.stack([self._share(life / n) for n in (1, 2, 4, 8)], axis=-1)
-        shares = shares[..., np.searchsorted([2, 4, 8], count, side="right")]
+        # A state of more adatoms ends sooner, unless k is so high that tall piles hold the step.
+        piled = np.maximum(self.m.k - DILUTE_K, 0) / ((1 - self.m.k) * (self.m.N - 1)) ** 2
+        if piled.any():
+            sooner = 2 ** np.searchsorted([2, 4, 8], count, side="right")
+            durations = [life / by + piled * n * n for by, n in zip(sooner, count, strict=True)]
+            shares = np.stack([self._share(duration) for duration in durations], axis=-1)
+        else:  # the same, in fewer steps
+            shares = np.stack([self._share(life / n) for n in (1, 2, 4, 8)], axis=-1)
+            shares = shares[..., np.searchsorted([2, 4, 8], count, side="right")]
         return (possible & (self._most > self._fewest)[..., None]) * shares
 
     def events(self) -> Any:

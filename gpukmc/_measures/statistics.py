@@ -173,6 +173,12 @@ class Batches:
             return self._running.total
         return np.asarray(self._timed.total / (self.probes * 2.0**intervals.TICK_BITS))
 
+    def window(self) -> Window:
+        """The stretch of time that each sample stands for."""
+        if self.lengths is None or self.probes is None:
+            return Window.of_instants(self.times)
+        return Window.of_intervals(self.times, self.lengths, 1 / self.probes)
+
     def grains(self, window: Window) -> Grains:
         return Grains(self.m, self._conditions, window, self.started.max(axis=1, keepdims=True))
 
@@ -182,11 +188,7 @@ class Batches:
 
     def summary(self, names: Sequence[str]) -> Iterator[tuple[str, slice, np.ndarray]]:
         """Each observable and its error, over the points, a few times, and its own dimensions."""
-        if self.lengths is None or self.probes is None:
-            window = Window.of_instants(self.times)
-        else:
-            window = Window.of_intervals(self.times, self.lengths, 1 / self.probes)
-        rarity = self.grains(window)
+        rarity = self.grains(self.window())
         grains = {name: self.observables[name].grain(rarity, self.lengths) for name in names}
 
         for slab, part, chosen in self._slabs(names):

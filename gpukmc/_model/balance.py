@@ -16,10 +16,17 @@ import numpy as np
 
 from .parameters import Model
 
-MAX_ITERATIONS = 40
 SETTLED = 1e-4  # the change of g, over its largest value
-FULLEST = 0.9  # of g; nearer 1 the terrace has no steady state worth the name
+ROUGHLY_SETTLED = 1e-2
 BISECTIONS = 30
+
+# The largest g, and the iterations, of each attempt. Few terraces need the second.
+ATTEMPTS = ((0.9, 40), (0.999, 400))
+
+OVERLOADED = (
+    "BCF has no steady profile, since adatoms would pile up faster than they can leave; lower F, "
+    "or follow the terrace in time from another start"
+)
 
 
 class Walk:
@@ -75,7 +82,7 @@ class Balance(NamedTuple):
     model: Model
     occupancy: np.ndarray  # g
     velocity: float
-    is_overloaded: bool = False  # whether g had to be held down
+    is_overloaded: bool = False  # whether the equations have no solution, so that g means nothing
 
     @property
     def density(self) -> np.ndarray:
@@ -89,9 +96,8 @@ class Balance(NamedTuple):
 
     @property
     def capacity(self) -> np.ndarray:
-        """dc / dg. An overloaded terrace is taken as dilute, since its times mean little."""
-        free = 1 - self.occupancy * (not self.is_overloaded)
-        return 1 / (free * free)
+        """dc / dg."""
+        return 1 / ((1 - self.occupancy) * (1 - self.occupancy))
 
     @property
     def uptake(self) -> tuple[float, float]:
@@ -126,14 +132,22 @@ class Balance(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def steady_balance(model: Model, factor: float = 1.0) -> Balance:
-    """At `factor` times F."""
+    """The steady profile at `factor` times F. Check `is_overloaded` before using it."""
+    first = _iterated(model, factor, *ATTEMPTS[0])
+    if not first.is_overloaded:
+        return first
+    second = _iterated(model, factor, *ATTEMPTS[1])
+    return first if second.is_overloaded else second
+
+
+def _iterated(model: Model, factor: float, fullest: float, iterations: int) -> Balance:
     sites, deposits, k = model.N - 1, factor * model.epsilon, model.k
     found = Balance(model, np.full(sites, k), 0.0 if model.desorption else deposits)
-    fullest = max(FULLEST, (1 + k) / 2)
-    for iteration in range(MAX_ITERATIONS):
+    fullest = max(fullest, (1 + k) / 2)
+    for iteration in range(iterations):
         walk, (plus, minus) = found.walk(1 / (1 - found.occupancy)), found.uptake
         if not walk.is_escapable:
-            return found._replace(is_overloaded=True)
+            return found._replace(is_overloaded=bool(deposits or model.drift))
         source = np.full(sites, deposits / sites)
         source[[0, -1]] += plus * k, minus * k
         with np.errstate(all="ignore"):
@@ -145,5 +159,5 @@ def steady_balance(model: Model, factor: float = 1.0) -> Balance:
             g, velocity = (g + found.occupancy) / 2, (velocity + found.velocity) / 2
         found = Balance(model, g, velocity, not wanted.max() < fullest)
         if change <= SETTLED * g.max():
-            break
-    return found
+            return found
+    return found._replace(is_overloaded=found.is_overloaded or change > ROUGHLY_SETTLED * g.max())

@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import _checks
 from . import initial as starts
+from .balance import OVERLOADED, steady_balance
 from .parameters import MAX_RATE, Model
 
 MAX_SWITCHES = 1_000_000
@@ -119,6 +120,13 @@ class Conditions:
 
     def start(self, model: Model) -> starts.Profile:
         return starts.profile(self.initial, model, float(self.schedule.factors[0]))
+
+    def check_start(self, model: Model) -> None:
+        """Refuse a steady start where BCF has no steady profile to give."""
+        if self.initial != "steady" or model.steps > 1:
+            return
+        if steady_balance(model, float(self.schedule.factors[0])).is_overloaded:
+            raise ValueError(f'initial="steady" cannot be used with F = {model.F:g}: {OVERLOADED}')
 
     def description(self) -> dict[str, Any]:
         return {

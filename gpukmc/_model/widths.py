@@ -1,13 +1,16 @@
 """The widths that a train's terraces start with."""
 
+import contextlib
 import dataclasses
 import reprlib
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
+from .._errors import AccuracyWarning
 from .parameters import MAX_RING, MAX_STEPS, Model
 
 NARROWEST = 2  # a step's own site, and one for adatoms
@@ -49,10 +52,26 @@ class Waves:
             phase = i * i / len(self.amplitudes) * (2 * mode < model.steps)
             excess += amplitude * np.cos(np.pi * (2 * mode * places + phase))
         shifts = np.rint(np.round(excess.cumsum(), 6))  # so that no cosine's last bit decides
-        return model.N + np.diff(shifts, prepend=0).astype(np.int64)
+        widths = model.N + np.diff(shifts, prepend=0).astype(np.int64)
+        for mode, amplitude in self.amplitudes:
+            if (left := wave_sizes(widths)[mode - 1]) < abs(amplitude) / 2:
+                warnings.warn(
+                    f"widths are whole numbers of sites, and rounding leaves mode {mode} an "
+                    f"amplitude of {left:.2f} in place of {abs(amplitude):g}; use a larger one",
+                    AccuracyWarning,
+                    stacklevel=2,
+                )
+        return widths
 
 
 Waves.__module__ = "gpukmc"  # as for Model
+
+
+def wave_sizes(widths: np.ndarray) -> np.ndarray:
+    """The amplitude of each mode from 1 on, in the widths' unit."""
+    spectrum = np.abs(np.fft.rfft(widths - widths.mean())[1:]) * 2 / len(widths)
+    spectrum[-1] /= 2 - len(widths) % 2
+    return np.asarray(spectrum)
 
 
 def even(model: Model) -> np.ndarray:
@@ -64,7 +83,16 @@ def checked_widths(given: Any, model: Model) -> np.ndarray:
         raise ValueError(
             "widths are those of a train's terraces; set steps to 2 or more, or drop it"
         )
-    widths = _checks.real_array("widths", _checks.from_attribute(given), MAX_STEPS)
+    if isinstance(given, str) and given == "start_width":
+        raise ValueError(
+            "this sweep's points began with different widths; pass the point's own, as "
+            "widths=point.start_width"
+        )
+    given = _checks.from_attribute(given)
+    with contextlib.suppress(TypeError, ValueError, IndexError):
+        if np.isnan(np.asarray(given)[model.steps :]).all():  # as in a sweep's smaller train
+            given = np.asarray(given)[: model.steps]
+    widths = _checks.real_array("widths", given, MAX_STEPS)
     if len(widths) != model.steps:
         raise ValueError(
             f"widths has {len(widths)} values, but steps = {model.steps} needs one each"

@@ -9,7 +9,7 @@ import xarray as xr
 from .._errors import AccuracyWarning, SteadyStateWarning
 from .._measures import intervals, labels
 from .._model.criteria import outruns_removal
-from .._study import precision, steadiness
+from .._study import steadiness, verdicts
 from .._study.result import DONE, time_dim
 from .._study.study import Study
 from .._study.verdicts import CONVERGED, DRIFTING
@@ -19,6 +19,7 @@ CLOCK_RESOLUTION = 2.0**-48  # of the time reached
 FINEST_WAIT = 10  # in units of that; rounding then biases the clock by 4e-4
 FINEST_SPAN = 1000
 NEGLIGIBLE = 1e-9  # adatoms that arrive
+MOST_SURVIVE = 0.9
 UNREACHABLE = 1e13  # events of one replica
 
 Caution = tuple[str, type[Warning]]
@@ -43,36 +44,64 @@ def _run_away(study: Study) -> Iterator[Caution]:
 
 def _unsteady(study: Study) -> Iterator[Caution]:
     for row in (rows := np.flatnonzero(study.unsteady))[:1]:
-        schedule = study.recipe.conditions.schedule
+        conditions = study.recipe.conditions
         yield (
             f"there is no steady state{_where(study, len(rows))}, which are not run and stay NaN. "
             f"At {study.grid.describe(row)}, "
-            f"{steadiness.obstacle(study.grid.model(row), schedule, study.steady)}",
+            f"{steadiness.obstacle(study.grid.model(row), conditions, study.steady)}",
             SteadyStateWarning,
         )
 
 
 def _vanishing(study: Study) -> Iterator[Caution]:
-    m, factor = study.models, study.recipe.conditions.schedule.factors[-1]
-    at_rest = (m.F * factor == 0) & (m.desorption == 0) & (m.drift == 0) & (m.k > 0)
-    for name in study.precision if study.steady and study.precision and at_rest.any() else ():
-        if name.startswith(("flux", "supersaturation", "step_velocity")) and "corr" not in name:
+    if not (study.steady and study.precision):
+        return
+    zeros = steadiness.certain_zeros(study.models, study.recipe.conditions.schedule.factors[-1])
+    outcome = f"the run will go on to {study.replicas:,} replicas"
+    if study.skips_zeros:
+        outcome = "the run does not wait for it"
+    for name in study.precision:
+        if count := int((study.flat(zeros.get(name, False)) & ~study.unsteady).sum()):
             yield (
-                f"{name} is 0 in equilibrium, so no relative precision can be met"
-                f"{_where(study, int(study.flat(at_rest).sum()))} and the run will go on to "
-                f"{study.replicas:,} replicas; leave out F = 0, or lower replicas",
+                f"{name} is certainly 0{_where(study, count)}, as it is 0 in equilibrium or "
+                f"wherever no adatoms are gained or lost. No relative precision can be met, and "
+                f"{outcome}; ask for the precision of another observable",
                 AccuracyWarning,
             )
 
 
 def _drifting(study: Study, result: xr.Dataset) -> Iterator[Caution]:
-    if study.steady and (count := (result[DRIFTING].values.ravel() & ~study.unsteady).sum()):
+    if not study.steady:
+        return
+    drifting, stop_at = result[DRIFTING].values.ravel(), study.recipe.conditions.stop_at
+    deserted = np.isnan(result["events"].values[..., -1].ravel()) & ~study.unsteady
+    if count := int(deserted.sum()):
+        yield (
+            f"stop_at = {stop_at} ended every replica before the window closed"
+            f"{_where(study, count)}, so there are no steady means. Raise stop_at or drop it; or "
+            "measure how long replicas last, with simulate and analysis.lifetime",
+            SteadyStateWarning,
+        )
+    if count := int((drifting & ~deserted & ~study.unsteady).sum()):
         yield (
             f"the terrace was still drifting, or piles were blocking the step{_where(study, count)}"
             " (see `drifting`), so those means are no steady state. To run longer, pass "
             f"stretch={4 * study.steady:g} (--stretch); if it drifts then too, growth runs away, "
-            "and a lower F or a stop_at is needed",
+            "and a lower F is needed",
             SteadyStateWarning,
+        )
+    if "survival" in result:
+        thinned = result["survival"].values[..., -1].ravel() < MOST_SURVIVE
+        if count := int((thinned & ~drifting).sum()):
+            yield (
+                f"stop_at = {stop_at} ended over {1 - MOST_SURVIVE:.0%} of the replicas"
+                f"{_where(study, count)}, so the means are those of the survivors alone; raise it",
+                SteadyStateWarning,
+            )
+    if study.replicas == 1 and not drifting.all():
+        yield (
+            "one replica has no errors, so only a gross drift would be seen; use 32 or more",
+            AccuracyWarning,
         )
 
 
@@ -156,7 +185,7 @@ def _ceiling(study: Study, result: xr.Dataset) -> Iterator[Caution]:
         name: last[name].values.reshape(study.points, 1, -1)[rows]
         for name in labels.with_errors(study.precision)
     }
-    shortfall = precision.shortfall(values, study.precision, study.flat(study.models.k)[rows])
+    shortfall = verdicts.shortfalls(values, study, rows)
     needed = result[DONE].values.ravel()[rows] * shortfall**2
     where = "the run"
     if study.shape:

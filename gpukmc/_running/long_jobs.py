@@ -9,7 +9,8 @@ from .._engines.contract import Capacity
 from .._errors import StoreError
 from .._measures.tally import HELD
 from .._store.reuse import Earlier
-from .._store.shelf import OPEN, Shelf
+from .._store.shelf import ENDED_FILE_BYTES, OPEN, Shelf
+from .._store.sink import Sink, unpack_sums
 from .._store.unfinished import Unfinished
 from .._study.states import STATE_FIELDS, Field, Pending, States
 from .._study.study import Study
@@ -35,15 +36,22 @@ def work_left(study: Study, row: int, pending: Pending) -> float:
     return len(pending) - float(shares_done(study, row, pending.states.clocks).sum())
 
 
+def work_done(study: Study, row: int, job: Unfinished) -> float:
+    """The work that a range has behind it, in replicas."""
+    return job.loaded - job.start - work_left(study, row, job.waiting)
+
+
 class LongJobs:
     def __init__(
-        self, study: Study, costs: np.ndarray, shelf: Shelf | None, carried: Mapping[int, Earlier]
+        self, sink: Sink, costs: np.ndarray, shelf: Shelf | None, carried: Mapping[int, Earlier]
     ) -> None:
-        self._study, self._costs, self._shelf, self._carried = study, costs, shelf, carried
+        self._sink, self._study, self._costs = sink, sink.study, costs
+        self._shelf, self._carried = shelf, carried
         self._jobs: dict[Key, Unfinished] = {}
         self._bytes: dict[Key, int] = {}  # that each one's last leg handed back
         self._saved_rows: set[int] = set()
         self._saved_waiting: set[tuple[int, int, int]] = set()
+        self.rebuilt: set[int] = set()  # rows that are put together again from replica 0
 
     def __bool__(self) -> bool:
         return bool(self._jobs)
@@ -54,46 +62,64 @@ class LongJobs:
             start = entry.stop if entry.start == start else start
         return start >= stop
 
-    def worth_keeping(self, row: int, states: States | None = None) -> bool:
-        """By the estimate of a replica's cost, or by the events of those that have begun."""
+    def keeps(self, row: int, states: States | None = None, always: bool = False) -> int:
+        """A job's `keeps`, by the estimate of a replica's cost or the events of those begun."""
         events, entries = self._costs[row], 0.0
         if states is not None and len(states):
             events = max(events, states.column(Field.EVENTS).mean())
             entries = states.column(Field.ENTRIES).mean()
         enough = max(WORTH_KEEPING, EVENTS_PER_WORD * (STATE_FIELDS + 2 * entries))
-        return bool(self._shelf and events >= enough and self._shelf.has_room())
+        if not (always or (self._shelf and events >= enough and self._shelf.has_room())):
+            return 0
+        # No estimate knows when a replica will stop, so then each must earn it.
+        return 1 + (int(enough / 2) if self._study.recipe.conditions.stop_at else 0)
+
+    def _own_ranges(self, row: int, done: int) -> list[Unfinished]:
+        if not (self._shelf and self._shelf.entries(row, OPEN)):
+            return []
+        self._saved_rows.add(row)
+        jobs = list(self._shelf.open_ranges(row, done))
+        will_be_cut = self._shelf.is_cut_through(row, done)
+        is_inside = any(e.start < done < e.stop for e in self._shelf.entries(row, OPEN))
+        if will_be_cut and not is_inside and (packed := self._sink.read(row)):
+            sums = unpack_sums(self._study.part([row]), 0, packed)
+            self._shelf.save(row, Unfinished(0, done, sums.shape, sums))
+        return jobs
 
     def take_up(self, row: int, done: int) -> dict[int, tuple[int, float]]:
         """Load what earlier runs left of a point: for each start, the stop and the work done."""
-        jobs = list(self._shelf.open_ranges(row, done)) if self._shelf else []
-        if self._shelf and self._shelf.entries(row, OPEN):
-            self._saved_rows.add(row)
-        if (earlier := self._carried.get(row)) and all(job.start >= earlier.done for job in jobs):
+        jobs = self._own_ranges(row, done)
+        if jobs and jobs[0].start < done:
+            self.rebuilt.add(row)
+        if earlier := self._carried.get(row):
             try:
-                jobs.append(earlier.carried_on(self._study.part([row])))
+                for new in earlier.ranges(self._study.part([row]), self._study.next_stop):
+                    is_free = all(new.stop <= job.start or job.stop <= new.start for job in jobs)
+                    if is_free and new.start >= done:
+                        jobs.append(new)
             except StoreError as error:
                 log.warning("gpukmc: %s; that point runs again from 0", error)
+            for job in jobs:
+                job.source = earlier.last_states
         self._jobs |= {(row, job.start): job for job in jobs}
-        return {
-            job.start: (job.stop, job.stop - job.start - work_left(self._study, row, job.waiting))
-            for job in jobs
-        }
+        return {job.start: (job.stop, work_done(self._study, row, job)) for job in jobs}
 
     def next_task(self, capacity: Capacity, idle: int, is_due: Callable[..., bool]) -> Task | None:
         """A leg for one of `idle` workers, from the ranges for which `is_due(row, start)`."""
         pieces: list[Piece] = []
-        size = 0
-        for key in sorted(key for key, job in self._jobs.items() if len(job.waiting)):
-            if not is_due(*key):
+        size, samples, most = 0, self._study.samples, STATES_PER_LANE * capacity.lanes
+        for key in sorted(key for key, job in self._jobs.items() if job.has_work):
+            if not is_due(*key) or (pieces and self._jobs[key].shape[1] != samples):
                 continue
             row, job = key[0], self._jobs.pop(key)  # so that Ctrl-C cannot save it half changed
+            job.load(idle * most)
             share = -(-len(job.waiting) // (idle * capacity.vector)) * capacity.vector
-            states = min(share, len(job.waiting.states), STATES_PER_LANE * capacity.lanes)
+            states = min(share, len(job.waiting.states), most)
             is_capped = states < min(share, len(job.waiting.states))
             pending, job.waiting = job.waiting.split(states, 0 if is_capped else share - states)
             job.away.append(pending)
-            self._jobs[key] = job
-            keeps = self.worth_keeping(row, pending.states)
+            self._jobs[key], samples = job, job.shape[1]
+            keeps = self.keeps(row, pending.states, always=samples < self._study.samples)
             cost = float(self._costs[row])
             pieces.append(Piece(row, job.start, job.stop, cost, pending=pending, keeps=keeps))
             size += self._bytes.get(key, 0) + self._study.point_bytes * capacity.pools_jobs
@@ -103,37 +129,47 @@ class LongJobs:
         if not pieces:
             return None
         part = self._study.part([piece.row for piece in pieces])
+        part = part._replace(
+            times=part.times[:, :samples]
+        )  # another store's range ends there first
         return Task(part, pieces, max(LEG_SECONDS, size * SECONDS_PER_BYTE))
 
     def receive(self, piece: Piece, report: Report, ended: States | None) -> None:
         key = piece.row, piece.start
         if piece.pending is None:
-            shape = self._study.part([piece.row]).sums_shape(0)
-            job = Unfinished(piece.start, piece.stop, shape, Pending())
+            job = Unfinished(piece.start, piece.stop, self._study.part([piece.row]).sums_shape(0))
         else:
             job = self._jobs.pop(key)  # as above
             job.away.remove(piece.pending)
         job.add(report.rows, report.differences)
         job.ended += [ended] if ended else []
+        is_last = job.shape[1] == self._study.samples
+        if is_last and sum(states.nbytes for states in job.ended) > ENDED_FILE_BYTES:
+            self.keep_ended(piece.row, States.joined(job.ended))
+            job.ended = []
         waiting = Pending.joined([job.waiting, report.left])
         # Those furthest behind go first, so that all end together and no lane idles.
         job.waiting = Pending(waiting.states[np.argsort(waiting.states.clocks)], waiting.runs)
         self._bytes[key] = report.differences.nbytes + report.left.states.nbytes
         self._jobs[key] = job
 
-    def keep_ended(self, piece: Piece, ended: States) -> None:
+    def keep_ended(self, row: int, ended: States) -> None:
         if self._shelf and len(ended):
-            self._shelf.keep_ended(piece.row, piece.start, piece.stop, ended)
+            self._shelf.keep_ended(row, ended)
 
     def finished(self) -> Iterator[tuple[Piece, np.ndarray]]:
-        """Each once, with its sums."""
+        """Each range that has reached the last time, once, with its sums."""
         for key in [key for key, job in self._jobs.items() if job.is_finished]:
             if (job := self._jobs.pop(key, None)) is None:  # its point has just been settled
                 continue
             self._bytes.pop(key, None)
-            piece, part = Piece(key[0], job.start, job.stop, 0.0), self._study.part([key[0]])
-            self.keep_ended(piece, States.joined(job.ended))
-            yield piece, job.sums(int(part.recipe.tally.table(part.models.lattice())[HELD]))
+            part = self._study.part([key[0]])
+            held = int(part.recipe.tally.table(part.models.lattice())[HELD])
+            if job.shape[1] < self._study.samples:
+                self._jobs[key] = job.carried_on(part.sums_shape(0), held)
+            else:
+                self.keep_ended(key[0], States.joined(job.ended))
+                yield Piece(key[0], job.start, job.stop, 0.0), job.sums(held)
 
     def drop(self, row: int) -> None:
         """The point is settled."""
@@ -153,14 +189,14 @@ class LongJobs:
         for row in self._saved_rows & ledgers.keys():
             for start, (stop, sums) in ledgers[row].waiting.items():
                 if (row, start, stop) not in self._saved_waiting:
-                    self._shelf.save(row, Unfinished(start, stop, sums.shape, Pending(), sums))
+                    self._shelf.save(row, Unfinished(start, stop, sums.shape, sums))
                     self._saved_waiting.add((row, start, stop))
 
-    def forget_committed(self, done: np.ndarray, is_open: Callable[[int], bool]) -> None:
+    def forget_committed(self, done: np.ndarray) -> None:
         """Once the sink has published."""
         if not self._shelf:
             return
         for row in list(self._saved_rows):
-            self._shelf.drop_open(row, done[row] if is_open(row) else np.inf)
+            self._shelf.drop_committed(row, done[row])
             if not self._shelf.entries(row, OPEN):
                 self._saved_rows.discard(row)

@@ -50,7 +50,7 @@ class Run:
         self._sink, self._workers, self._shelf = sink, workers, shelf
         self._study = study = sink.study
         costs = replica_costs(study)
-        self._long = LongJobs(study, costs, shelf, carried)
+        self._long = LongJobs(sink, costs, shelf, carried)
         self._planner = Planner(sink, costs, self._long)
         self._stops = set(precision.rungs(study.min_replicas).tolist() if study.precision else ())
         self._ledgers: dict[int, Ledger] = {}
@@ -76,7 +76,7 @@ class Run:
         self._workers.stop()  # some may have run ahead
         self._sink.publish()
         if self._shelf:
-            self._shelf.tidy()
+            self._shelf.tidy(self._sink.done)
 
     def _loop(self, progress: Progress) -> None:
         planner = self._planner
@@ -146,7 +146,7 @@ class Run:
             if i in outcome.reports:
                 self._long.receive(piece, outcome.reports[i], outcome.ended.get(i))
             else:
-                self._long.keep_ended(piece, outcome.ended[i])
+                self._long.keep_ended(piece.row, outcome.ended[i])
 
     def _gather_legs(self) -> None:
         """Have the workers pause, so that a run that is stopped loses next to nothing."""
@@ -190,13 +190,17 @@ class Run:
             return
         part = study.part([row])
         if row not in self._ledgers:
-            packed = self._sink.read(row)
-            earlier = unpack_sums(part, 0, packed) if packed else None
-            self._ledgers[row] = Ledger(earlier, int(self._sink.done[row]), self._stops)
+            packed = None if row in self._long.rebuilt else self._sink.read(row)
+            earlier, done = (
+                (unpack_sums(part, 0, packed), self._sink.done[row]) if packed else (None, 0)
+            )
+            self._ledgers[row] = Ledger(earlier, int(done), self._stops)
         ledger = self._ledgers[row]
         ledger.add(piece.start, piece.stop, sums)
         while ledger.advance():
             assert ledger.sums is not None
+            if ledger.done < self._sink.done[row]:  # it is being rebuilt
+                continue
             if ledger.done in self._stops and ledger.done < study.replicas:
                 values = part.summarise([ledger.sums], verdicts.watched(study), not study.steady)
                 self._decide(np.array([row]), np.array([ledger.done]), values)
@@ -220,7 +224,7 @@ class Run:
             if not (can_wait and self._long.is_shelved(row, self._sink.done[row], ledger.done)):
                 self._keep(row, ledger)
         self._sink.publish()
-        self._long.forget_committed(self._sink.done, self._planner.is_open)
+        self._long.forget_committed(self._sink.done)
         return bool(self._replicas)
 
     def _save_states(self) -> bool:

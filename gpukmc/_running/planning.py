@@ -206,7 +206,8 @@ class Planner:
             inherited = sum(amount for _, amount in begun.values())
             self.inherited_cost += self._costs[row] * inherited
             reserved = {start: end for start, (end, _) in begun.items()}
-            point = _Open(row, done, stop, stop, done + inherited, reserved)
+            first = 0 if row in self._long.rebuilt else done
+            point = _Open(row, first, stop, stop, first + inherited, reserved)
             point.skip_reserved()
             self._open[row] = self._here[row] = point
             return None if begun else point
@@ -223,10 +224,11 @@ class Planner:
             and start == self._sink.done[point.row]
             and stop == point.planned
             and not point.reserved
+            and point.row not in self._long.rebuilt
             and (limit == self._study.replicas or len(self._rows) - self._begun >= MANY_POINTS)
         )
         if whole:
             del self._here[point.row]
         earlier = self._sink.read(point.row) if whole else None
-        cost, keeps = float(self._costs[point.row]), self._long.worth_keeping(point.row)
+        cost, keeps = float(self._costs[point.row]), self._long.keeps(point.row)
         return Piece(point.row, start, stop, cost, bool(whole), earlier, keeps=keeps)

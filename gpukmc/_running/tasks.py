@@ -22,7 +22,7 @@ class Piece(NamedTuple):
     whole: bool = False  # no other piece is needed to save the point, so the worker summarises it
     earlier: bytes | None = None  # for a whole piece, the packed sums of replicas 0 .. start-1
     pending: Pending | None = None
-    keeps: bool = False  # the states in which its replicas end
+    keeps: int = 0  # as in `Job`
 
 
 class Task(NamedTuple):

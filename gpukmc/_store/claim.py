@@ -4,12 +4,13 @@ import shlex
 from pathlib import Path
 
 from .._errors import StoreError
-from .._study.definition import differences
+from .._study.definition import WHOLE_SCHEDULE, differences
 from .._study.result import DONE, SUMS
 from .._study.study import Study
 from .._version import STREAM_VERSION
 from .files import Folder
 from .layout import DEFINITION, LOCK, METADATA, OWNER, SCRATCH, Layout, has_sums, open_layout
+from .reuse import near_misses
 
 
 def find(root: Path, study: Study) -> Layout | None:
@@ -27,9 +28,10 @@ def find(root: Path, study: Study) -> Layout | None:
             "points that match"
         )
         old = layout.study
-        if old.samples < study.samples and set(old.identities()) & set(
-            study.identities(old.samples)
-        ):
+        earlier = set(old.identities(rounded=True)) & set(study.identities(old.samples, True))
+        if remark := next(near_misses(old, study), None):
+            advice = remark.replace(" more ", " points ", 1)
+        elif old.samples < study.samples and earlier and WHOLE_SCHEDULE not in found:
             advice = (
                 "To carry its replicas on to the later times, write to another path and add "
                 f"reuse={str(root)!r}, or --reuse {shlex.quote(str(root))}"

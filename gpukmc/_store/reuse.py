@@ -1,9 +1,10 @@
 """Copying the points that other stores have already run, or carrying them on to later times."""
 
 import collections
+import functools
 import logging
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +15,11 @@ from .._measures.observables import channels_of
 from .._measures.tally import Channel
 from .._model.parameters import FIELDS
 from .._study import definition, precision
-from .._study.states import Field, Pending
+from .._study.states import States
 from .._study.study import Part, Study
 from .._version import STREAM_VERSION
 from .layout import open_layout
-from .shelf import ENDED, Shelf
+from .shelf import ENDED, OPEN, Shelf
 from .sink import Sink, summarise, unsettled
 from .snapshot import POINTS_AT_ONCE_BYTES, Snapshot
 from .unfinished import Unfinished
@@ -26,6 +27,7 @@ from .unfinished import Unfinished
 log = logging.getLogger("gpukmc")
 
 OTHER_TIMES = "its times differ"
+
 
 # These channels are 0 wherever their field is, so a source need not have kept them there.
 _IDLE_WITHOUT = {Channel.OCCUPIED: "desorption", Channel.CROSSED: "permeability"}
@@ -46,6 +48,8 @@ def _obstacles(source: Snapshot, study: Study) -> Iterator[str]:
     theirs, ours = definition.options(source.layout.study), definition.options(study)
     for name in (name for name in ours if ours[name] != theirs[name]):
         yield definition.contrast(name, theirs[name], ours[name])
+    if ours["F_schedule"] != theirs["F_schedule"]:
+        yield definition.WHOLE_SCHEDULE
     if source.layout.made_by["stream_version"] != STREAM_VERSION:
         yield "its random-stream version is another"
     tally, is_train = source.layout.study.recipe.tally, study.recipe.is_train
@@ -73,14 +77,15 @@ def _why_no_match(theirs: Study, ours: Study) -> str:
     return f"none of its models match: no value of {' or '.join(apart)} is the same"
 
 
-def _near_misses(theirs: Study, ours: Study) -> Iterator[str]:
-    exact = set(theirs.identities())
+def near_misses(theirs: Study, ours: Study) -> Iterator[str]:
+    """A remark on the points that would match, or be carried on, but for their last bits."""
+    exact, samples = set(theirs.identities()), theirs.samples
     near = {identity: row for row, identity in enumerate(theirs.identities(rounded=True))}
-    pairs = zip(ours.identities(), ours.identities(rounded=True), strict=True)
+    pairs = zip(ours.identities(samples), ours.identities(samples, rounded=True), strict=True)
     missed = [(i, near[a]) for i, (b, a) in enumerate(pairs) if a in near and b not in exact]
     for row, other in missed[:1]:
         old, new = (
-            {**part.models.fields, "times": part.times[0]}
+            {**part.models.fields, "times": part.times[0, :samples]}
             for part in (theirs.part([other]), ours.part([row]))
         )
         name = next(name for name in old if (old[name] != new[name]).any())
@@ -88,7 +93,7 @@ def _near_misses(theirs: Study, ours: Study) -> Iterator[str]:
         yield (
             f"{len(missed):,} more differ only by rounding, as in "
             f"{definition.contrast(name, old[name][at].item(), new[name][at].item())}. A point's "
-            "random stream depends on every bit, so to get them pass the store's own values, from "
+            "sums depend on every bit, so to get them pass the store's own values, from "
             "gpukmc.load; and make grids with np.round(values, 12)"
         )
 
@@ -122,67 +127,75 @@ def matches(source: Snapshot, study: Study, done: np.ndarray) -> tuple[dict[int,
         else:
             found[row] = other
     remarks = [f"{reason} ({count:,})" for reason, count in reasons.items()]
-    remarks += _near_misses(source.layout.study, study)
+    remarks += near_misses(source.layout.study, study)
     if found or remarks:
         return found, "; ".join(remarks)
     return {}, _why_no_match(source.layout.study, study)
 
 
 class Earlier(NamedTuple):
-    """A point of a source whose times are the first of a study's."""
+    """A point of a source whose times are a study's, or the first of them."""
 
     source: Snapshot
     shelf: Shelf
     row: int
-
-    @property
-    def done(self) -> int:
-        return int(self.source.done[self.row])
+    carried: int  # its finished replicas that go on to later times
 
     @property
     def times(self) -> np.ndarray:
         return np.asarray(self.source.layout.study.part([self.row]).times[0])
 
-    def carried_on(self, part: Part) -> Unfinished:
-        """For the point that `part` has. Replicas without a state begin again."""
-        states, theirs = (
-            self.shelf.ended(self.row, self.done),
-            self.source.layout.study.recipe.tally,
-        )
-        lost = np.setdiff1d(np.arange(self.done), states.column(Field.REPLICA))
-        head = part.recipe.tally.converted(
-            self.source.sums(self.row), theirs, part.models.lattice()
-        )
-        waiting = Pending(states, np.stack([lost, np.ones_like(lost)], axis=1))
-        return Unfinished(0, self.done, part.sums_shape(0), waiting, head)
+    def last_states(self, start: int, stop: int) -> States:
+        return self.shelf.ended(self.row, start, stop)
+
+    def ranges(self, part: Part, limit: Callable[[int], int]) -> Iterator[Unfinished]:
+        """Its finished and its unfinished replicas, in the channels of the point in `part`."""
+        theirs, lattice = self.source.layout.study.recipe.tally, part.models.lattice()
+        convert = functools.partial(part.recipe.tally.converted, source=theirs, lattice=lattice)
+        if self.carried:
+            head = convert(self.source.sums(self.row))
+            yield Unfinished(0, self.carried, part.sums_shape(0), head, loaded=0)
+        for saved in self.shelf.open_ranges(self.row, int(self.source.done[self.row]), limit):
+            yield saved.converted(convert)
+
+
+def _why_not_carried(shelf: Shelf, row: int, done: int, study: Study) -> str:
+    if not shelf.entries(row, ENDED):
+        return "no states were kept of their replicas"
+    if done > study.replicas:
+        return "they have more replicas than are asked for"
+    if done > study.next_stop(0):  # its sums cannot be taken apart
+        return "the precision might stop them at fewer replicas; raise min_replicas"
+    return ""
 
 
 def earlier_points(
     sources: list[Snapshot], study: Study, wanted: np.ndarray
 ) -> tuple[dict[int, Earlier], list[str]]:
-    """For the rows that are wanted, the latest that can be carried on; and why others cannot."""
+    """For the rows that are wanted, the latest that can be taken up; and why others cannot."""
     found: dict[int, Earlier] = {}
     refused: dict[int, str] = {}
     for source in sorted(sources, key=lambda source: source.layout.study.samples):
         theirs, shelf = source.layout.study, Shelf(source.layout)
-        if theirs.samples >= study.samples or any(_obstacles(source, study)):
+        is_earlier = theirs.samples < study.samples
+        if not (is_earlier or shelf.size(OPEN)) or any(_obstacles(source, study)):
             continue
         rows = {identity: row for row, identity in enumerate(theirs.identities())}
         for row, identity in enumerate(study.identities(theirs.samples)):
-            if not (wanted[row] and identity in rows and source.done[rows[identity]]):
+            if not wanted[row] or (other := rows.get(identity)) is None:
                 continue
-            earlier = Earlier(source, shelf, rows[identity])
-            if not shelf.entries(earlier.row, ENDED):
-                refused[row] = "no states were kept of their replicas"
-            elif earlier.done > study.replicas:
-                refused[row] = "they have more replicas than are asked for"
-            elif earlier.done > study.next_stop(0):  # its sums cannot be taken apart
-                refused[row] = "the precision might stop them at fewer replicas; raise min_replicas"
-            else:
-                found[row] = earlier
+            carried = int(source.done[other]) if is_earlier else 0
+            if carried and (reason := _why_not_carried(shelf, other, carried, study)):
+                refused[row], carried = reason, 0
+            begun = shelf.entries(other, OPEN)
+            fits = any(entry.stop <= study.next_stop(entry.start) for entry in begun)
+            if carried or fits:
+                found[row] = Earlier(source, shelf, other, carried)
+            elif begun:
+                refused[row] = "they were begun with more replicas than are asked for at first"
     counts = collections.Counter(reason for row, reason in refused.items() if row not in found)
     return found, [
-        f"{count:,} have earlier times but run again from 0, since {reason}"
+        f"{count:,} have earlier work but run again from 0, since {reason}"
         for reason, count in counts.items()
     ]
 
@@ -221,14 +234,14 @@ def take_points(sources: list[Snapshot], sink: Sink, shelf: Shelf | None) -> dic
             except StoreError as error:
                 reasons[-1] = str(error)
         for row, other in pairs:
-            if shelf and theirs.entries(other, ENDED):
-                done = int(source.done[other])
-                shelf.keep_ended(row, 0, done, theirs.ended(other, done))
+            if shelf:
+                for states in theirs.ended_files(other, 0, int(source.done[other])):
+                    shelf.keep_ended(row, states)
     sink.publish()
-    carried, remarks = earlier_points(sources, study, unsettled(sink) & (sink.done == 0))
+    carried, remarks = earlier_points(sources, study, unsettled(sink))
     if carried or remarks:
         reasons = [reason for reason in reasons if not reason.endswith(OTHER_TIMES)]
-    told, count = ". ".join(filter(None, remarks + reasons)), len(copied) + len(carried)
+    told, count = ". ".join(filter(None, remarks + reasons)), len(copied | carried.keys())
     log.warning(
         "gpukmc: reused %s of %s points%s%s",
         *(f"{count:,}", f"{study.points:,}"),

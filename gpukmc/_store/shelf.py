@@ -1,25 +1,26 @@
 """The folder of a store that holds replicas' states.
 
-It is a cache. A file that is missing, damaged or of another release is passed over, and its
-replicas run again; one that cannot be written is done without. A file's name holds the release, a
+It is a cache. A file that is missing, damaged or of another form is passed over, and its
+replicas run again; one that cannot be written is done without. A file's name holds that form, a
 hash of all that decides the point's sums, the range of replicas, and its kind.
 """
 
 import collections
 import contextlib
+import functools
 import hashlib
 import json
 import logging
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._study import definition
 from .._study.states import Field, States
-from .._version import __version__
+from .._version import STATES_VERSION
 from . import disk, unfinished
 from .layout import SCRATCH, STATES, Layout
 from .unfinished import Unfinished
@@ -29,8 +30,10 @@ log = logging.getLogger("gpukmc")
 OPEN, ENDED = "open", "end"  # a range in progress; the states in which a range's replicas ended
 MAX_ENDED_BYTES = 2_000_000_000
 MAX_DISK_SHARE = 0.05  # of the space that is free
+ENDED_FILE_BYTES = 8_000_000  # before compression
+CACHED_FILES = 4
 
-_NAME = re.compile(rf"{re.escape(__version__)}-(\w+)-(\d+)-(\d+)\.({OPEN}|{ENDED})")
+_NAME = re.compile(rf"{re.escape(STATES_VERSION)}-(\w+)-(\d+)-(\d+)\.({OPEN}|{ENDED})")
 
 
 class Entry(NamedTuple):
@@ -41,7 +44,7 @@ class Entry(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"{STATES}/{__version__}-{self.point}-{self.start}-{self.stop}.{self.kind}"
+        return f"{STATES}/{STATES_VERSION}-{self.point}-{self.start}-{self.stop}.{self.kind}"
 
 
 class Shelf:
@@ -56,6 +59,7 @@ class Shelf:
             else:
                 self._others.append(f"{STATES}/{name}")
         self._ended_bytes, self._has_failed = self.size(ENDED), False
+        self._ended_file = functools.lru_cache(CACHED_FILES)(self._read_ended)
 
     def size(self, kind: str | None = None) -> int:
         entries = (entry for point in self._entries.values() for entry in point)
@@ -88,22 +92,52 @@ class Shelf:
             return None
         return parts
 
-    def open_ranges(self, row: int, done: int) -> Iterator[Unfinished]:
-        """Those from `done` on that fit the study's rungs, and do not overlap."""
+    def _chain(self, row: int, since: int, done: int, limit: Any) -> Iterator[Entry]:
         for entry in self.entries(row, OPEN):
-            fits = entry.start >= done and entry.stop <= self._study.next_stop(entry.start)
-            if fits and (parts := self._read(entry)):
-                done, shape = entry.stop, self._study.part([row]).sums_shape(0)
+            if entry.start >= since and entry.stop <= limit(max(entry.start, done)):
+                since = entry.stop
+                yield entry
+
+    def open_ranges(
+        self, row: int, done: int, limit: Callable[[int], int] | None = None
+    ) -> Iterator[Unfinished]:
+        """The saved ranges that a point with `done` replicas goes on from. They do not overlap.
+
+        `limit` gives the furthest that a range from some replica may reach. A range's sums cannot
+        be taken apart, so if one straddles `done`, the point is put together again from replica 0.
+        """
+        limit = limit or self._study.next_stop
+        chain = list(self._chain(row, 0, done, limit))
+        saved = sum(entry.stop - entry.start for entry in chain if entry.start < done)
+        if not (any(entry.start < done < entry.stop for entry in chain) and saved > done):
+            chain = list(self._chain(row, done, done, limit))
+        for entry in chain:
+            if parts := self._read(entry):
+                shape = self._study.part([row]).sums_shape(0)
                 yield Unfinished.decoded(entry.start, entry.stop, shape, parts)
 
-    def ended(self, row: int, done: int) -> States:
-        """Of the replicas below `done` that have one."""
-        entries = (entry for entry in self.entries(row, ENDED) if entry.start < done)
-        states = States.joined(
-            States(*parts[1]) for parts in filter(None, map(self._read, entries))
+    def is_cut_through(self, row: int, done: int) -> bool:
+        """Whether the point stands, or may stop, inside a saved range."""
+        return any(
+            entry.start < done < entry.stop
+            or entry.start < self._study.next_stop(max(entry.start, done)) < entry.stop
+            for entry in self.entries(row, OPEN)
         )
-        numbers, places = np.unique(states.column(Field.REPLICA), return_index=True)
-        return states[places[numbers < done]]
+
+    def _read_ended(self, entry: Entry) -> States:
+        return States(*parts[1]) if (parts := self._read(entry)) else States()
+
+    def ended_files(self, row: int, start: int, stop: int) -> Iterator[States]:
+        """The last states of replicas start .. stop-1, a file at a time."""
+        for entry in self.entries(row, ENDED):
+            if entry.start < stop and start < entry.stop:
+                states = self._ended_file(entry)
+                numbers = states.column(Field.REPLICA)
+                yield states[(start <= numbers) & (numbers < stop)]
+
+    def ended(self, row: int, start: int, stop: int) -> States:
+        """The last states of those of replicas start .. stop-1 that have one."""
+        return States.joined(self.ended_files(row, start, stop)).of_replicas(start, stop)
 
     def has_room(self, size: int = 0) -> bool:
         """For more states of ended replicas."""
@@ -119,24 +153,27 @@ class Shelf:
                 if other != entry and job.start <= other.start and other.stop <= job.stop:
                     self._delete(other)
 
-    def keep_ended(self, row: int, start: int, stop: int, states: States) -> None:
-        entry = Entry(self._point(row), start, stop, ENDED)
-        content = unfinished.encode(self._header(entry), [states.table, states.entries], [])
-        if len(states) and self.has_room(len(content)) and self._write(entry, content):
-            self._ended_bytes += len(content)
+    def keep_ended(self, row: int, states: States) -> None:
+        """Write replicas' last states, in files of neighbouring replicas and of bounded size."""
+        for part in states[np.argsort(states.column(Field.REPLICA))].in_parts(ENDED_FILE_BYTES):
+            first, last = part.column(Field.REPLICA)[[0, -1]].tolist()
+            entry = Entry(self._point(row), first, last + 1, ENDED)
+            content = unfinished.encode(self._header(entry), [part.table, part.entries], [])
+            if self.has_room(len(content)) and self._write(entry, content):
+                self._ended_bytes += len(content)
 
-    def drop_open(self, row: int, below: float) -> None:
-        """The ranges that begin there, which the store has committed or will never need."""
-        for entry in (entry for entry in self.entries(row, OPEN) if entry.start < below):
-            self._delete(entry)
+    def drop_committed(self, row: int, done: int) -> None:
+        """Delete the ranges whose sums the store now holds, unless a later range needs them."""
+        if not self.is_cut_through(row, done):
+            for entry in self.entries(row, OPEN):
+                if entry.stop <= done:
+                    self._delete(entry)
 
-    def tidy(self) -> None:
-        """After a whole run: leave only what a later one could carry on from."""
-        for entry in [e for point in self._entries.values() for e in point if e.kind == OPEN]:
-            self._delete(entry)
-        for name in self._others:
-            with contextlib.suppress(OSError):
-                (self._layout.root / name).unlink()
+    def tidy(self, done: np.ndarray) -> None:
+        """Leave only what a later run could use."""
+        has_open = any(e.kind == OPEN for point in self._entries.values() for e in point)
+        for row in range(len(done) if has_open else 0):
+            self.drop_committed(row, done[row])
         with contextlib.suppress(OSError):
             (self._layout.root / STATES).rmdir()  # only if it is empty
 

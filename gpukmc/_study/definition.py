@@ -2,6 +2,7 @@
 
 import base64
 import dataclasses
+import itertools
 import reprlib
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -17,6 +18,11 @@ from .grid import Grid
 from .study import Study, make_study
 
 LONGEST_LIST = 1000  # JSON numbers beyond it would make a large map slow to open
+
+WHOLE_SCHEDULE = (
+    "the random streams depend on the whole of F_schedule, so a run that is to be carried on must "
+    "have its later switches from the start"
+)
 
 
 def _encoded(values: np.ndarray) -> Any:
@@ -70,9 +76,11 @@ def from_definition(given: Mapping[str, Any], replicas: int) -> Study:
 
 
 def contrast(name: str, old: Any, new: Any) -> str:
-    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new) > 4:
-        at = next(i for i in range(len(old)) if old[i] != new[i])
-        name, old, new = f"{name}[{at}]", old[at], new[at]
+    """One difference. Of long lists it shows the first entries that differ."""
+    if isinstance(old, list) and isinstance(new, list) and max(len(old), len(new)) > 4:
+        pairs = enumerate(itertools.zip_longest(old, new, fillvalue="nothing"))
+        at, (old, new) = next((i, pair) for i, pair in pairs if pair[0] != pair[1])
+        name = f"{name}[{at}]"
     return f"{name}: {reprlib.repr(old)} in the store, {reprlib.repr(new)} here"
 
 
@@ -93,8 +101,8 @@ def _point_by_point(stored: Study, asked: Study) -> Iterator[str]:
                 break
     if stored.own_times and asked.own_times:
         old, new = (study.times.reshape(stored.points, -1) for study in (stored, asked))
-        differ = (old != new).any(axis=1) if old.shape == new.shape else [True]
-        for row in np.flatnonzero(differ)[:1]:
+        differ = (old != new).any(axis=1) if old.shape == new.shape else np.True_
+        for row in np.flatnonzero(differ & ~asked.unsteady)[:1]:  # which older releases ran
             name = f"times at {stored.grid.describe(row)}"
             yield contrast(name, old[row].tolist(), new[row].tolist())
 
@@ -117,6 +125,8 @@ def differences(stored: Study, asked: Study) -> list[str]:
     ]
     if stored.shape == asked.shape:
         found += _point_by_point(stored, asked)
+    if old["F_schedule"] != new["F_schedule"]:
+        found.append(WHOLE_SCHEDULE)
     if old["sampling"] != new["sampling"]:
         found.append("sums of instants and sums over intervals cannot be added")
     if not found and stored.recipe.observables != asked.recipe.observables:

@@ -59,11 +59,13 @@ def shared_rung(one: int, other: int) -> int:
     return int(np.intersect1d(rungs(one), rungs(other))[0])
 
 
-def shortfall(values: Mapping[str, np.ndarray], precision: Precision, k: Any) -> np.ndarray:
+def shortfall(
+    values: Mapping[str, np.ndarray], precision: Precision, exempt: Mapping[str, Any]
+) -> np.ndarray:
     """For each point, its worst error over the one wanted, at the last time. At most 1 is enough.
 
-    `values` are over (point, time, ...), and `k` is each point's. No replica can improve what has
-    no error, or a supersaturation at k = 0. Any other 0 or NaN falls short without end.
+    `values` are over (point, time, ...). What has no error is met, and so is a name at the points
+    that `exempt` marks for it. Any other 0 or NaN falls short without end.
     """
 
     def largest(array: np.ndarray) -> np.ndarray:
@@ -71,7 +73,7 @@ def shortfall(values: Mapping[str, np.ndarray], precision: Precision, k: Any) ->
 
     def ratio(name: str) -> np.ndarray:
         error = largest(values[f"{name}_se"])
-        is_certain = (error == 0) | (name.startswith("supersaturation") & (k == 0))
+        is_certain = (error == 0) | exempt.get(name, False)
         return np.where(is_certain, 0, error / (precision[name] * largest(values[name])))
 
     with np.errstate(all="ignore"):

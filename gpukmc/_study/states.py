@@ -6,7 +6,7 @@ States are a cache: a replica that has none runs again from time 0, to the same 
 
 import dataclasses
 import enum
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -73,6 +73,19 @@ class States:
     def nbytes(self) -> int:
         return self.table.nbytes + self.entries.nbytes
 
+    def of_replicas(self, start: int, stop: int) -> "States":
+        """One state for each replica in that range that has any."""
+        numbers, places = np.unique(self.column(Field.REPLICA), return_index=True)
+        return self[places[(start <= numbers) & (numbers < stop)]]
+
+    def in_parts(self, nbytes: int) -> Iterator["States"]:
+        """Consecutive parts of about that size at most."""
+        ends = np.append(0, self.column(Field.ENTRIES).cumsum())
+        step = max(1, len(self) * nbytes // max(self.nbytes, 1))
+        for at in range(0, len(self), step):
+            stop = min(at + step, len(self))
+            yield States(self.table[at:stop], self.entries[ends[at] : ends[stop]])
+
     def at_end(self, samples: int) -> "States":
         """Of replicas that have ended, ready to go on to later times.
 
@@ -99,6 +112,14 @@ class Pending:
     def fresh(cls, start: int, stop: int) -> Self:
         firsts = np.arange(start, min(stop, start + BATCHES))
         return cls(runs=np.stack([firsts, -((firsts - stop) // BATCHES)], axis=1))
+
+    @classmethod
+    def resumed(cls, start: int, stop: int, states: States) -> "Pending":
+        """Replicas start .. stop-1, from these states of theirs. The others begin again."""
+        if not len(states):
+            return cls.fresh(start, stop)
+        lost = np.setdiff1d(np.arange(start, stop), states.column(Field.REPLICA))
+        return cls(states, np.stack([lost, np.ones_like(lost)], axis=1))
 
     @classmethod
     def joined(cls, parts: Iterable["Pending"]) -> Self:

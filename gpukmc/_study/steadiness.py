@@ -4,15 +4,16 @@ A replica has three intervals. The first two are dropped, and the second of them
 the third, which is the measurement.
 """
 
+import functools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._model import criteria
-from .._model.balance import steady_balance
-from .._model.conditions import Schedule
+from .._model.balance import OVERLOADED, steady_balance
+from .._model.conditions import Conditions
 from .._model.parameters import Model
 from .._model.table import Models
 
@@ -24,27 +25,85 @@ LEAST_SETTLING = 0.1  # of the window
 # Piles at the step are slower than anything in BCF. They begin to matter once site 1 is this much
 # fuller than in equilibrium. Both spans are then made longer, as far as so many events allow.
 PILING, MOST_FOR_PILES, EVENTS_FOR_PILES = 0.03, 10.0, 3e7
+MOST_LEFT = 2e-3  # of a poor start's error; where more would be left, the spans follow the piles
 LONGEST = 1e15  # in 1/D
 NO_TIMES = np.zeros(3)
 
-WATCHED = ("adatoms",)
+WATCHED = ("adatoms", "events")
 WITHOUT_STEADY_VALUE = ("step_position", "step_variance", "density_lab", "excess_density_lab")
 TREND_ERRORS = 4.0
 BLOCKED = 3.0  # times BCF's adatoms; only a pile that blocks the step holds so many
+WIDEST_ERROR = 2.5  # times the error that a snapshot would have in BCF
 
 
-def obstacle(model: Model, schedule: Schedule, stretch: float) -> str | None:
-    """Why the point can have no steady state to measure."""
+class Scales(NamedTuple):
+    """What BCF expects of a steady terrace. Times are in 1/D."""
+
+    is_overloaded: bool
+    adatoms: float = math.nan
+    variance: float = math.nan  # of the number of adatoms
+    draws: float = math.nan  # in a unit of time
+    edge_excess: float = math.nan  # the occupancy of site 1, less k
+    stay: float = math.inf  # of an adatom, from its worst site
+    memory: float = math.inf  # the slowest relaxation, with that of piles
+
+
+@functools.lru_cache(maxsize=65_536)
+def scales(model: Model, factor: float) -> Scales:
+    """The scales at `factor` times F.
+
+    A step moves only past empty sites, so on a full terrace it must wait for piles to drain. The
+    formula for `memory` is a bound fitted to runs from empty, with k from 0.3 to 0.9.
+    """
+    balance = steady_balance(model, factor)
+    if balance.is_overloaded:
+        return Scales(True)
+    g, stay = balance.occupancy, float(balance.lives().max())
+    adatoms, variance, occupied = (
+        math.fsum(x.tolist()) for x in (balance.density, balance.variances, g)
+    )
+    edge = max(float(g[0]), float(g[-1]))
+    waiting = 8 * edge * variance / ((1 - edge) * (1 - edge))
+    tail = 1 + 2 * math.sqrt(edge / len(g))
+    draws, memory = 2 * occupied + factor * model.epsilon, (stay + waiting) * tail * tail
+    return Scales(False, adatoms, variance, draws, float(g[0]) - model.k, stay, memory)
+
+
+def _is_driven(m: Any, factor: float) -> Any:
+    return m.F * factor + m.desorption + np.abs(m.drift) > 0
+
+
+def _is_poor_start(model: Model, conditions: Conditions) -> bool:
+    """Whether replicas begin, or meet the last switch, away from BCF's steady profile."""
+    if model.F and len(conditions.schedule.factors) > 1:
+        return True
+    is_at_rest = not _is_driven(model, float(conditions.schedule.factors[-1]))
+    return conditions.initial != "steady" and not (
+        conditions.initial == "equilibrium" and is_at_rest
+    )
+
+
+def _share_left(memory: float, settling: float, window: float) -> float:
+    """The share of a start's error that stays in the window's mean."""
+    return math.exp(-settling / memory) * -math.expm1(-window / memory) * memory / window
+
+
+def can_never_settle(model: Model, conditions: Conditions, stretch: float) -> str | None:
+    """The reason why a point has no steady state to measure, where that is certain."""
+    schedule = conditions.schedule
     factor = float(schedule.factors[-1])
     if criteria.outruns_removal(model, factor):
         return "F is more than the step and desorption could ever take away; lower it"
-    settling, window = _spans(model, factor, stretch)
-    if not settling + window < LONGEST:
+    is_closed = model.phi_plus + model.phi_minus + model.desorption == 0
+    if scales(model, factor).is_overloaded and not is_closed:
+        return None
+    length = math.inf if is_closed else sum(_spans(model, conditions, stretch))
+    if not length < LONGEST:
         return (
             "adatoms hardly ever leave the terrace, so it keeps its start; raise phi_plus, "
             "phi_minus or desorption"
         )
-    if model.F and schedule.begins[-1] * model.D > settling + window:
+    if model.F and schedule.begins[-1] * model.D > length:
         return (
             f"F_schedule keeps switching until t = {schedule.begins[-1]:g}, long after the terrace "
             "could settle; give the steady rate as F, or average over pulses with simulate"
@@ -52,45 +111,109 @@ def obstacle(model: Model, schedule: Schedule, stretch: float) -> str | None:
     return None
 
 
-def _spans(model: Model, factor: float, stretch: float) -> tuple[float, float]:
-    balance = steady_balance(model, factor)
-    life = float(balance.lives().max())
-    draws = 2 * math.fsum(balance.occupancy.tolist()) + factor * model.epsilon
-    if not draws or life == math.inf:
-        return stretch * SETTLING * life, stretch * WINDOW * life
-    excess = max(float(balance.occupancy[0]) - model.k, 0) / PILING
-    affordable = max(1.0, EVENTS_FOR_PILES / (draws * WINDOW * life))
-    life *= min(1 + excess * excess * excess, MOST_FOR_PILES, affordable)
-    for_rare_ones = max(FEWEST_EVENTS, FEWEST_ARRIVALS * 2 * life) / draws
-    window = max(WINDOW * life, min(for_rare_ones, LONGEST / 1e3))
-    return stretch * max(SETTLING * life, LEAST_SETTLING * window), stretch * window
+def obstacle(model: Model, conditions: Conditions, stretch: float) -> str | None:
+    """The reason why a point is not run."""
+    first, last = conditions.schedule.factors[[0, -1]].tolist()
+    needed = (first, last) if conditions.initial == "steady" else (last,)
+    is_overloaded = any(scales(model, factor).is_overloaded for factor in needed)
+    return can_never_settle(model, conditions, stretch) or (OVERLOADED if is_overloaded else None)
 
 
-def times(model: Model, schedule: Schedule, stretch: float) -> np.ndarray:
+def _spans(model: Model, conditions: Conditions, stretch: float) -> tuple[float, float]:
+    expected = scales(model, float(conditions.schedule.factors[-1]))
+    stay, draws = expected.stay, expected.draws
+    if not draws or stay == math.inf:
+        return stretch * SETTLING * stay, stretch * WINDOW * stay
+    excess = max(expected.edge_excess, 0) / PILING
+    affordable = max(1.0, EVENTS_FOR_PILES / (draws * WINDOW * stay))
+    stay *= min(1 + excess * excess * excess, MOST_FOR_PILES, affordable)
+    for_rare_ones = max(FEWEST_EVENTS, FEWEST_ARRIVALS * 2 * stay) / draws
+    window = max(WINDOW * stay, min(for_rare_ones, LONGEST / 1e3))
+    settling = max(SETTLING * stay, LEAST_SETTLING * window)
+    left = _share_left(expected.memory, stretch * settling, stretch * window)
+    if left > MOST_LEFT and _is_poor_start(model, conditions):
+        settling, window = SETTLING * expected.memory, max(window, WINDOW * expected.memory)
+    return stretch * settling, stretch * window
+
+
+def times(model: Model, conditions: Conditions, stretch: float) -> np.ndarray:
     """The ends of the three intervals; NO_TIMES if there is an obstacle."""
-    if obstacle(model, schedule, stretch):
+    if obstacle(model, conditions, stretch):
         return NO_TIMES
-    settling, window = _spans(model, float(schedule.factors[-1]), stretch)
-    last_switch = schedule.begins[-1] * (model.F > 0)
+    settling, window = _spans(model, conditions, stretch)
+    last_switch = conditions.schedule.begins[-1] * (model.F > 0)
     return last_switch + np.array([settling / 2, settling, settling + window]) / model.D
 
 
-def drifts(
-    values: Mapping[str, np.ndarray], done: np.ndarray, m: Models, ends: np.ndarray, factor: float
-) -> Any:
-    """For each point: whether its adatoms have a trend, are piled up, or have too long a memory.
+def _start_error(model: Model, conditions: Conditions, adatoms: float) -> float:
+    """The most by which the start, or the terrace before the last switch, is off that mean."""
+    if not _is_poor_start(model, conditions):
+        factor = float(conditions.schedule.factors[-1])
+        return abs(scales(model, factor).adatoms - adatoms) * _is_driven(model, factor)
+    start = conditions.start(model)
+    error = abs(float((start.fixed + start.mean).sum()) - adatoms)
+    return max(error, adatoms) if len(conditions.schedule.factors) > 1 else error
 
-    A few trapped replicas hide a trend in their own noise. But that noise tells how long the
-    number of adatoms stays away from its mean, beside the variance that BCF gives it.
-    """
-    (earlier, later), errors = values["adatoms"].T[-2:], values["adatoms_se"].T[-2:]
-    found = ~(np.abs(later - earlier) <= TREND_ERRORS * np.hypot(*errors))
-    window, settling = ends[:, 2] - ends[:, 1], 2 * (ends[:, 1] - ends[:, 0])
-    is_driven = m.F * factor + m.desorption + np.abs(m.drift) > 0
-    for i in np.flatnonzero(~found).tolist():
-        balance, error = steady_balance(m.model(i), factor), errors[1, i]
-        expected, variance = (math.fsum(x.tolist()) for x in (balance.density, balance.variances))
-        remembers = error * error * done[i] * window[i] > 2 * variance * settling[i]
-        is_blocked = later[i] > BLOCKED * expected + TREND_ERRORS * error
-        found[i] = is_blocked or (remembers and is_driven[i])
-    return found & (done > 1)
+
+def _is_unsteady(
+    model: Model, conditions: Conditions, ends: np.ndarray, done: int, means: Any, errors: Any
+) -> bool:
+    """Judge one point by its adatoms, late in the settling and in the window."""
+    factor = float(conditions.schedule.factors[-1])
+    if (expected := scales(model, factor)).is_overloaded:
+        return True
+    # Few replicas have a wide error, or none. No steady terrace scatters by more than this.
+    widest = WIDEST_ERROR * math.sqrt(expected.variance / done)
+    (earlier, later), (before, error) = means, np.where(np.isnan(errors), widest, errors)
+    if done == 1:
+        before = error = max(error, 1.0)
+    if not abs(later - earlier) <= TREND_ERRORS * math.hypot(before, error):
+        return True
+    if later > BLOCKED * expected.adatoms + TREND_ERRORS * min(error, max(widest, 1.0)):
+        return True
+    settling, window = 2 * (ends[1] - ends[0]) * model.D, (ends[2] - ends[1]) * model.D
+    if _is_driven(model, factor):
+        # A few trapped replicas hide a trend in their own noise. But that noise tells how long
+        # the number of adatoms stays away from its mean.
+        if done > 1 and error * error * done * window > 2 * expected.variance * settling:
+            return True
+    elif not conditions.stop_at and abs(later - expected.adatoms) > TREND_ERRORS * error:
+        return _is_poor_start(model, conditions)  # the equilibrium is known exactly
+    left = _share_left(expected.memory, settling, window)
+    return bool(left * _start_error(model, conditions, later) > (1 - left) * error > 0)
+
+
+def drifts(
+    values: Mapping[str, np.ndarray],
+    done: np.ndarray,
+    models: Models,
+    ends: np.ndarray,
+    conditions: Conditions,
+) -> np.ndarray:
+    """Whether each point that has replicas shows a sign of not being steady."""
+    found = (done > 0) & np.isnan(values["events"][:, -1])  # stop_at has ended them all
+    for i in np.flatnonzero((done > 0) & ~found).tolist():
+        adatoms = values["adatoms"][i, -2:], values["adatoms_se"][i, -2:]
+        found[i] = _is_unsteady(models.model(i), conditions, ends[i], int(done[i]), *adatoms)
+    return np.asarray(found)
+
+
+def certain_zeros(m: Models, factor: float) -> dict[str, Any]:
+    """For some observables, where the model makes their steady value 0."""
+    arrivals = m.F * factor
+    is_closed = (arrivals == 0) & (m.desorption == 0)
+    is_balanced = np.abs(arrivals - (m.N - 1) * m.desorption * m.k) <= 1e-12 * arrivals
+    is_at_rest, is_empty = is_balanced & (m.drift == 0), (arrivals == 0) & (m.k == 0)
+    no_uptake = is_at_rest | is_empty | (is_closed & (m.phi_plus * m.phi_minus == 0))
+    of_adatoms = (
+        *("adatoms", "density", "density_by_count", "excess_density", "pile_up"),
+        *("desorption_flux", "flux_correction_plus", "flux_correction_minus"),
+    )
+    return dict.fromkeys(of_adatoms, is_empty) | {
+        "step_velocity": is_closed | is_at_rest | is_empty,
+        "flux_plus": no_uptake,
+        "flux_minus": no_uptake,
+        "flux_through": is_at_rest | is_empty,
+        "supersaturation_plus": is_at_rest & (m.k > 0),
+        "supersaturation_minus": is_at_rest & (m.k > 0),
+    }

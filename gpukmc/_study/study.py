@@ -100,6 +100,11 @@ class Study:
         """The rows that are not run, as they can have no steady state."""
         return self.flat(self.times[..., -1] == 0) & bool(self.steady)
 
+    @property
+    def skips_zeros(self) -> bool:
+        """Whether a precision lets off values that are certainly 0, as their ceiling is too far."""
+        return bool(self.steady) and self.replicas >= STEADY_CEILING
+
     def next_stop(self, done: int) -> int:
         """Where a point with `done` replicas is next judged, or ends."""
         return (
@@ -193,7 +198,7 @@ def make_study(
         one_step(models.first(), "steady")
         names = _steady_observables(names, observables is not None)
         points = map(grid.model, range(math.prod(grid.shape)))
-        table = np.array([steadiness.times(one, conditions.schedule, steady) for one in points])
+        table = np.array([steadiness.times(one, conditions, steady) for one in points])
         table = table.reshape(*grid.shape, -1)
     elif callable(times):
         table = times_at_points(times, grid)
@@ -212,6 +217,8 @@ def make_study(
         seed=checked_seed(seed),
     )
     _check_size(study)
+    for row in range(study.points if conditions.initial == "steady" and not steady else 0):
+        conditions.check_start(grid.model(row))
     return study
 
 
@@ -238,8 +245,11 @@ def make_steady_study(
         steady=_checks.real("stretch", stretch, 1, 1e6),
         **options,
     )
-    if study.unsteady.all():
-        reason = steadiness.obstacle(study.grid.model(0), study.recipe.conditions.schedule, stretch)
+    reasons = (
+        steadiness.can_never_settle(study.grid.model(row), study.recipe.conditions, study.steady)
+        for row in range(study.points)
+    )
+    if study.unsteady.all() and (reason := next(reasons)) and all(reasons):
         raise ValueError(f"there is no steady state{' at any point' * bool(study.shape)}: {reason}")
     return study
 
@@ -257,7 +267,7 @@ def _checked_first_rung(given: Any, precision: Any) -> int:
 def _steady_observables(names: tuple[str, ...], are_chosen: bool) -> tuple[str, ...]:
     for name in (name for name in names if are_chosen and name in steadiness.WITHOUT_STEADY_VALUE):
         raise ValueError(f"observables names {name}, which has no steady value; use simulate")
-    kept = {*names, *steadiness.WATCHED, "events"} - set(steadiness.WITHOUT_STEADY_VALUE)
+    kept = {*names, *steadiness.WATCHED} - set(steadiness.WITHOUT_STEADY_VALUE)
     return tuple(name for name in OBSERVABLES if name in kept)
 
 

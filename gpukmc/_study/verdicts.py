@@ -35,7 +35,14 @@ def blank_flags(study: Study) -> dict[str, np.ndarray]:
 def shortfalls(values: Values, study: Study, rows: Any) -> np.ndarray:
     if not study.precision:
         return np.full(len(rows), np.inf)
-    return precision.shortfall(values, study.precision, study.part(rows).models.k)
+    models = study.part(rows).models
+    exempt = {f"supersaturation_{side}": models.k == 0 for side in ("plus", "minus")}
+    if study.skips_zeros:
+        zeros = steadiness.certain_zeros(
+            models, float(study.recipe.conditions.schedule.factors[-1])
+        )
+        exempt = {name: where | exempt.get(name, False) for name, where in zeros.items()}
+    return precision.shortfall(values, study.precision, exempt)
 
 
 def flags(values: Values, done: np.ndarray, study: Study, rows: Any) -> dict[str, np.ndarray]:
@@ -48,9 +55,10 @@ def flags(values: Values, done: np.ndarray, study: Study, rows: Any) -> dict[str
         CONVERGED: is_judged & ((shortfalls(values, study, rows) <= 1) | (not study.precision))
     }
     if study.steady:
-        part, factor = study.part(rows), float(study.recipe.conditions.schedule.factors[-1])
-        drifts = steadiness.drifts(values, done, part.models, part.times, factor)
-        found[DRIFTING] = (is_judged & drifts) | study.unsteady[rows]
+        part, judged = study.part(rows), np.where(is_judged, done, 0)
+        drifts = steadiness.drifts(values, judged, part.models, part.times, study.recipe.conditions)
+        found[DRIFTING] = drifts | study.unsteady[rows]
+        found[CONVERGED] &= ~found[DRIFTING]
     return found
 
 

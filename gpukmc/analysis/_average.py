@@ -10,7 +10,7 @@ from scipy import special
 from .._errors import AccuracyWarning, SteadyStateWarning
 from .._measures.labels import QUANTITIES
 from .._measures.observables import OBSERVABLES
-from .._measures.rarity import Window
+from .._measures.rarity import LONG_EPISODE, Window
 from .._measures.statistics import Estimate, along
 from .._measures.tally import BATCHES
 from .._model.criteria import outruns_removal
@@ -20,6 +20,7 @@ from ._points import Series, Slab
 from ._window import Limit, limit_at, within
 
 FALSE_ALARM = 1e-4  # for each point
+MANY_EPISODES = 4
 RUN_AWAY_PILE = 10  # the mean pile on site 1, over what it is in equilibrium
 
 # A trend is sought in the first of these groups that the result's sums hold any of.
@@ -91,7 +92,28 @@ class _Average:
         unseen = self._batches.observables[name].unseen(
             grain, average.mean, along(each, average.mean)
         )
+        if name in WATCHED_WIDTHS:
+            unseen = unseen * along(self._lasting(name, unseen), unseen)
         return average.mean, average.error(unseen)
+
+    def _lasting(self, name: str, unseen: np.ndarray) -> np.ndarray:
+        """The share of the window that an episode of the widths takes up, at each point.
+
+        It is about the variance of the average over that of one sample, if many episodes show.
+        """
+        samples = self._batches.estimate(name)
+        squares = Estimate(samples.mean, samples.nudges**2)
+        single, averaged = (
+            np.nansum(x.reshape(BATCHES, len(unseen), -1), axis=(0, 2))
+            for x in (
+                self._combined(squares, self._weights).nudges,
+                self._combined(samples, self._weights).nudges ** 2,
+            )
+        )
+        largest = np.nan_to_num(unseen).reshape(len(unseen), -1).max(axis=1, initial=0)
+        is_known = single > MANY_EPISODES * largest**2
+        shares = LONG_EPISODE * averaged / np.where(is_known, single, 1)
+        return np.where(is_known, np.minimum(shares, 1), 1)
 
     def drifts(self) -> np.ndarray:
         """Whether the number of adatoms, or the density at either edge, has a trend."""

@@ -59,7 +59,25 @@ def _goodness(residuals: np.ndarray) -> tuple[float, float]:
     return float(chi2[0]), float(np.mean(chi2 >= chi2[0]))
 
 
-def _fit_point(curve: Estimate, noise: np.ndarray, order: int) -> dict[str, Any]:
+def _reach(sigma: np.ndarray, unseen: np.ndarray, order: int) -> np.ndarray:
+    """The most by which each coefficient follows an unseen change of the uptake at one time."""
+    scale, powers = np.abs(sigma).max() or 1.0, np.arange(1, order + 1)
+    slopes = np.linalg.pinv((sigma[:, None] / scale) ** powers)
+    return np.asarray(np.abs(slopes * unseen).max(axis=1) / scale**powers)
+
+
+def _unseen_uptake(slab: Slab, side: str) -> np.ndarray:
+    """What one episode off the linear law, which no replica showed, adds to the uptake."""
+    if not slab.series.tally:
+        return np.zeros(slab.times.shape)
+    name, m, batches = SIDES[side][0], slab.models[:, None], slab.batches
+    correction = batches.observables[f"flux_correction_{name}"]
+    grain = correction.grain(batches.grains(batches.window()), batches.lengths)
+    scale = m.D * getattr(m, f"phi_{name}") * m.a / np.where(m.k > 0, m.c_eq, np.nan)
+    return np.asarray(grain * scale / batches.replicas(f"flux_{name}"))
+
+
+def _fit_point(curve: Estimate, noise: np.ndarray, unseen: Any, order: int) -> dict[str, Any]:
     """`curve` is over (supersaturation or uptake, time), the uptake in units of c_eq."""
     (sigma, uptake), nudges = curve
     fit = _least_squares(sigma, uptake, order)
@@ -67,7 +85,8 @@ def _fit_point(curve: Estimate, noise: np.ndarray, order: int) -> dict[str, Any]
     if len(nudges) and np.isfinite(nudges).all():
         # The jackknife (Quenouille, 1956; Tukey, 1958): fit again without each batch in turn.
         shifts = fit - np.array([_least_squares(sigma - a, uptake - b, order) for a, b in nudges])
-        found["kappa_se"] = Estimate(fit, shifts - shifts.mean(axis=0)).error()[:order]
+        kappa = Estimate(fit[:order], (shifts - shifts.mean(axis=0))[:, :order])
+        found["kappa_se"] = kappa.error(_reach(sigma, unseen, order))
         shifts = shifts[nudges.any(axis=(1, 2)), order:]
         if len(sigma) > order and len(shifts) > 1 and np.isfinite(shifts).all():
             pseudo_values = fit[order:] + shifts * np.sqrt(len(shifts) * (len(shifts) - 1))
@@ -138,11 +157,12 @@ def fit_kinetic_law(result: xr.Dataset, side: str = "+", order: int = 2) -> xr.D
     }
     values |= {flag: np.zeros(points, bool) for flag in ("narrow", "misfit")}
     for slab in series.slabs():
-        curves, noise = _curves(slab, side)
+        (curves, noise), unseen = _curves(slab, side), _unseen_uptake(slab, side)
         for i, row in enumerate(slab.rows):
             if (known := np.isfinite(curves.mean[i]).all(axis=0)).sum() >= order:
                 curve = Estimate(curves.mean[i][:, known], curves.nudges[:, i][..., known])
-                for name, value in _fit_point(curve, noise[i, known], order).items():
+                found = _fit_point(curve, noise[i, known], unseen[i, known], order)
+                for name, value in found.items():
                     values[name][row] = value
         values["rms_residual"][slab.rows] *= slab.models.c_eq
 

@@ -12,9 +12,11 @@ from .. import _checks
 from .._measures.labels import BOUNDS
 from .._model.parameters import Model
 from .._study import reading
+from .._study.verdicts import DRIFTING
 
 # The colour-blind-safe palette of Okabe and Ito (2008).
 BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
+NOT_STEADY = "drifting: no steady state"
 
 
 def axes_of(ax: Axes | None) -> Axes:
@@ -44,6 +46,8 @@ def one_point(result: xr.Dataset) -> tuple[xr.Dataset, Model]:
 
 def when(result: xr.Dataset) -> str:
     """A title for one sample."""
+    if DRIFTING in result and result[DRIFTING].all():
+        return NOT_STEADY
     if "time" not in result.coords or "time" in result.dims or "sample" in result.dims:
         return ""
     if result["time"].ndim:
@@ -65,6 +69,14 @@ def scale_of(values: np.ndarray) -> Any:
 def draw_points(ax: Axes, x: Any, result: xr.Dataset, name: str, **style: Any) -> None:
     style = {"fmt": "o", "color": BLUE, "markersize": 3.5, "elinewidth": 1, **style}
     ax.errorbar(x, result[name], yerr=result.get(f"{name}_se"), **style)
+
+
+def mark_drifting(ax: Axes, x: Any, y: Any, data: xr.Dataset) -> None:
+    """Cross out the points that are no steady state. `x` and `y` have the shape of `drifting`."""
+    if DRIFTING in data and (marked := np.broadcast_to(data[DRIFTING].values, np.shape(x))).any():
+        style: Any = {"color": VERMILION, "markersize": 9, "markeredgewidth": 2, "zorder": 4}
+        ax.plot(np.asarray(x)[marked], np.asarray(y)[marked], "x", label=NOT_STEADY, **style)
+        ax.legend(fontsize="small")
 
 
 def finish(ax: Axes, data: xr.Dataset) -> None:

@@ -28,6 +28,8 @@ from ._common import (
 )
 from ._trains import steps
 
+MOST_TURNS = 100  # round the ring; a line of more would hide the adatoms
+
 
 def _continuum(point: xr.Dataset, model: Model) -> xr.Dataset:
     """BCF for one sample, or for a result that has no time."""
@@ -107,6 +109,23 @@ def flux(
     return ax
 
 
+def _round_the_ring(times: np.ndarray, step: np.ndarray, N: int) -> tuple[np.ndarray, np.ndarray]:
+    """A path that leaves the picture at one edge and comes back at the other, after a NaN."""
+    turns = np.floor((step + 0.5) / N)
+    points = [(times[0], step[0] - N * turns[0])]
+    for i in range(1, np.count_nonzero(np.isfinite(step))):
+        way = 1 if turns[i] > turns[i - 1] else -1
+        for turn in range(int(turns[i - 1]), int(turns[i]), way):
+            seam = N * (turn + (way > 0)) - 0.5
+            time = np.interp(
+                (seam - step[i - 1]) / (step[i] - step[i - 1]), [0, 1], times[i - 1 :][:2]
+            )
+            leaves = seam - N * turn
+            points += [(time, leaves), (np.nan, np.nan), (time, leaves - way * N)]
+        points.append((times[i], step[i] - N * turns[i]))
+    return tuple(np.transpose(points))
+
+
 def trajectory(result: xr.Dataset, replica: int | None = None, *, ax: Axes | None = None) -> Axes:
     """One replica of `gpukmc.trajectories`: its adatoms in the lab frame, and the step's path.
 
@@ -119,7 +138,7 @@ def trajectory(result: xr.Dataset, replica: int | None = None, *, ax: Axes | Non
         raise ValueError("plots.trajectory needs the dimension time; select by slices")
     result, model, ax = result.sortby("time"), reading.model_of(result), axes_of(ax)
     times, counts = result["time"].values, result["counts"].transpose("time", "site").values
-    step = np.rint(result["step_position"].values / model.a) % model.N
+    step = np.rint(result["step_position"].values / model.a)
     lab_sites = (np.nan_to_num(step)[:, None].astype(int) + result["site"].values) % model.N
     picture = np.full((len(times), model.N), np.nan)
     np.put_along_axis(picture, lab_sites, np.where(counts > 0, counts, np.nan), axis=1)
@@ -130,9 +149,10 @@ def trajectory(result: xr.Dataset, replica: int | None = None, *, ax: Axes | Non
     bar = ax.figure.colorbar(mesh, ax=ax, label="adatoms on a site", format="{x:g}")
     bar.set_ticks(ticker.LogLocator(subs=(1, 2, 5)))
     bar.minorticks_off()
-    wraps = 1 + np.flatnonzero(np.abs(np.diff(step)) > model.N / 2)  # no line across the picture
-    path = np.insert(times, wraps, np.nan), np.insert(step, wraps, np.nan)
-    ax.plot(*path, color=VERMILION, lw=1.2, label="step")
+    if np.nansum(np.abs(np.diff(step))) > MOST_TURNS * model.N:
+        ax.plot(times, step % model.N, ".", color=VERMILION, ms=3, label="step")
+    else:
+        ax.plot(*_round_the_ring(times, step, model.N), color=VERMILION, lw=1.2, label="step")
     ax.set(xlabel=label_of(result["time"], "time"), ylabel="site in the lab frame")
     ax.set_title(f"replica {int(result['replica'])}" if "replica" in result.coords else "")
     ax.legend(fontsize="small", loc="upper left")

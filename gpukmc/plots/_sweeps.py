@@ -11,12 +11,14 @@ from .. import _checks
 from .._measures.labels import BOUNDS
 from .._measures.observables import OBSERVABLES
 from .._study import reading
+from .._study.verdicts import DRIFTING
 from ._common import (
     BLUE,
     axes_of,
     draw_points,
     finish,
     label_of,
+    mark_drifting,
     one_point,
     scale_of,
 )
@@ -39,6 +41,8 @@ def _scalar(result: xr.Dataset, name: str, dimensions: int) -> xr.Dataset:
         reading.require(result, [name], "this plot")
     _checks.one_of("variable", name, list(map(str, reading.checked_dataset(result).data_vars)))
     data = result[[variable for variable in (name, f"{name}_se") if variable in result]]
+    if DRIFTING in result and name != DRIFTING:
+        data[DRIFTING] = result[DRIFTING]
     if BOUNDS in result.coords and result[name].attrs.get("cell_methods") == "time: mean":
         data = data.assign_coords({BOUNDS: result[BOUNDS]})
     time_dim = reading.time_dim(data)
@@ -85,6 +89,8 @@ def sweep_line(
         places = data[BOUNDS].mean("bounds") if is_mean else abscissa
         reach = {"xerr": abs(abscissa - places)} if is_mean else {}
         draw_points(ax, places, data, name, fmt="o-", linewidth=1, **reach)
+        if DRIFTING in data and data[DRIFTING].ndim:
+            mark_drifting(ax, places, data[name], data)
         ax.set(xscale=scale_of(abscissa.values), xlabel=label_of(abscissa, abscissa.name))
         ax.set_ylabel(label_of(data[name]))
     finish(ax, data)
@@ -105,6 +111,7 @@ def _arrhenius(ax: Axes, temperatures: np.ndarray, data: xr.Dataset, name: str) 
                 "lw": 1,
             }
             ax.errorbar(1000 / temperatures[shown], sign * values[shown], errors[shown], **style)
+    mark_drifting(ax, 1000 / temperatures, np.abs(values), data)
     if (values < 0).any():
         ax.legend(fontsize="small")
     if ax.containers:
@@ -136,6 +143,9 @@ def sweep_map(result: xr.Dataset, name: str, *, ax: Axes | None = None, **style:
     mesh = ax.pcolormesh(
         borders(x.values), borders(y.values), data[name].values.T, **{"cmap": "cividis", **style}
     )
+    if DRIFTING in data:
+        data[DRIFTING] = data[DRIFTING].broadcast_like(data[name]).transpose(*data[name].dims)
+        mark_drifting(ax, *np.meshgrid(x, y, indexing="ij"), data)
     ax.figure.colorbar(mesh, ax=ax, label=label_of(data[name]))
     ax.set(xscale=scale_of(x.values), xlabel=label_of(x, x.name))
     ax.set(yscale=scale_of(y.values), ylabel=label_of(y, y.name))

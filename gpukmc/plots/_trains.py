@@ -76,12 +76,23 @@ def surface(
     one = at_time(_replayed(result, replica, "plots.surface"), time).sortby("step")
     model, ax = reading.model_of(one), axes_of(ax)
     places, ring = one["step_position"].values, model.steps * model.N * model.a
-    edges, heights = np.append(places - places[0], ring), model.steps - 1 - one["step"].values
+    numbers = one["step"].values
+    if (np.diff(numbers) != 1).any():
+        raise ValueError("plots.surface needs neighbouring steps; select a slice of them")
+    edges, heights = places - places[0], model.steps - 1 - numbers
+    if len(numbers) == model.steps:
+        edges = np.append(edges, ring)
+    else:  # the last terrace's far end is not known
+        heights = heights[:-1]
     if np.isfinite(places).all():
         ax.stairs(heights, edges, baseline=None, color=BLUE, lw=1.5, label=when(one))
-    ax.plot([0, ring], [model.steps - 0.5, -0.5], ":", color="grey", label="even terraces")
+    top, span = model.steps - 0.5 - numbers[0], len(heights)
+    ax.plot(
+        [0, span * ring / model.steps], [top, top - span], ":", color="grey", label="even terraces"
+    )
     ax.set(
-        xlabel=label_of(one["step_position"], "distance from step 0"), ylabel="height [monolayers]"
+        xlabel=label_of(one["step_position"], f"distance from step {numbers[0]}"),
+        ylabel="height [monolayers]",
     )
     ax.legend(fontsize="small")
     return ax
@@ -106,7 +117,10 @@ def growth_rates(
     if bcf:
         # A finer ring has the same curve at more wavelengths.
         finer = max(1, min(SMOOTH_STEPS // model.steps, MAX_RING // (model.steps * model.N)))
-        factor = Conditions.from_attributes(rates.attrs).schedule.factors[-1]
+        schedule = Conditions.from_attributes(rates.attrs).schedule
+        window = rates.attrs.get("window", schedule.begins[[-1, -1]] * 2)
+        factor = float(schedule.mean_factor(*np.asarray(window)))
+        note = ", at the mean F" if len(schedule.stretches(*window)) > 1 else ""
         smooth = dataclasses.replace(model, steps=finer * model.steps, F=factor * model.F)
         for is_static, style, name in ((False, "-", "BCF"), (True, "--", "quasi-static BCF")):
             try:
@@ -115,7 +129,7 @@ def growth_rates(
                 ax.plot([], [], " ", label=f"{name} has no solution here")
             else:
                 colour = VERMILION if is_static else GREEN
-                ax.plot(curve["mode"] / finer, curve, style, color=colour, label=name)
+                ax.plot(curve["mode"] / finer, curve, style, color=colour, label=name + note)
     draw_points(ax, rates["mode"], rates, "growth_rate", label="KRSOS", markersize=5, zorder=3)
     ax.set(
         xlabel=f"mode: periods on a ring of {model.steps} steps", xlim=(0, model.steps / 2 * 1.04)
@@ -157,7 +171,7 @@ def width_distribution(
 ) -> Axes:
     """The share of terraces of each width, at the nearest time, or else at a few."""
     ax = _curves(result, "width_distribution", time, ax)
-    ax.set_xlabel("width [sites]; the last point holds all wider ones")
+    ax.set_xlabel("width [sites]; 4 N stands for all wider ones too")
     return ax
 
 

@@ -80,6 +80,7 @@ def bcf(
     )
     interval = _checks.one_of("sampling", sampling, intervals.SAMPLINGS) == "interval"
     conditions.schedule.check_rate(model.epsilon)
+    conditions.check_start(model)
     start = conditions.start(model)
     excess = terrace.spread(start.fixed + start.mean)
     steps = _steps(terrace, excess, conditions.schedule, times[-1])

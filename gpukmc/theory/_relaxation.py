@@ -18,7 +18,9 @@ def relaxation_time(model: Model) -> float:
         ValueError: If the model can have no steady state.
     """
     model = one_step(model, "relaxation_time")
-    time = math.inf if criteria.outruns_removal(model) else steady_balance(model).relaxation_time()
+    balance = steady_balance(model)
+    is_steady = not (criteria.outruns_removal(model) or balance.is_overloaded)
+    time = balance.relaxation_time() if is_steady else math.inf
     if time == math.inf:
         raise ValueError(
             "the terrace never settles: the step and desorption cannot take its adatoms away. "

@@ -32,12 +32,14 @@ class _Train:
     def __init__(self, model: Model, velocity: float) -> None:
         self.m, self.length, self.level = model, model.N - 1.0, model.c_eq * model.a
         self.loss, self.h = model.desorption / model.D, model.drift - velocity / 2
-        source = model.epsilon / self.length
+        # The unknown is the excess over equilibrium, which keeps the digits of a small F.
+        source = model.epsilon / self.length - self.loss * self.level
         fed = source * np.array([self._collected(self.h), -self._collected(-self.h)])
-        self.density = self._at_edges(0.0, 1.0, fed, self.level).real
-        self.slope = self._slopes(0.0, self.density).real + fed
-        self.curvature = 2 * self.h * self.slope + self.loss * self.density - source
-        self.velocity = self._uptake(self.density, 1.0, self.level)
+        carried = 2 * self.level * (self.h - model.permeability * model.drift)
+        excess = self._at_edges(0.0, 1.0, fed - carried, 0.0).real
+        self.density, self.slope = self.level + excess, self._slopes(0.0, excess).real + fed
+        self.curvature = 2 * self.h * self.slope + self.loss * excess - source
+        self.velocity = self._uptake(excess, 1.0, 0.0)
 
     def _collected(self, h: float) -> float:
         """The flux into the left edge from a source of 1, if both edges absorb."""
@@ -114,7 +116,7 @@ def _full_rates(model: Model, angles: np.ndarray) -> np.ndarray:
         found, near = (train.response(share * (rates + x), angles) for x in (0, nudge))
         step = (found - rates) / (1 - (near - found) / nudge)
         rates = rates + step
-    is_settled = np.abs(step) <= 1e-6 * np.abs(rates) + 1e-12 * train.density.max() / model.N
+    is_settled = np.abs(step) <= 1e-6 * np.abs(rates) + 1e-12 * np.abs(train.slope).max() / model.N
     return np.where(is_settled, rates, complex(np.nan, np.nan))
 
 

@@ -88,6 +88,7 @@ def master_equation(
         conditions.stop_at,
     )
     schedule.check_rate(model.epsilon)
+    conditions.check_start(model)
     start, space = (
         conditions.start(model),
         _state_space(model, max_adatoms, stop_at),

@@ -8,7 +8,16 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from gpukmc import AccuracyWarning, Model, SteadyStateWarning, analysis, simulate, steady, theory
+from gpukmc import (
+    AccuracyWarning,
+    Fixed,
+    Model,
+    SteadyStateWarning,
+    analysis,
+    simulate,
+    steady,
+    theory,
+)
 
 from .agreement import FALSE_ALARM
 from .workloads import near
@@ -57,13 +66,29 @@ CASES = {
 }
 
 
-# A model, a precision, and the adatoms that its exact steady state needs.
+class SteadyCase(NamedTuple):
+    model: Model
+    precision: dict[str, float]
+    max_adatoms: int = 0  # that its exact steady state needs, unless that is the equilibrium
+    initial: Any = "steady"
+
+
 STEADY_CASES = {
-    "strong barriers": (Model(5, 0.01, 1e-4, 1, 0.002, 0.01), {"adatoms": 0.05}, 7),
-    "rare adatoms": (Model(12, 1e-5, 1e-6), {"flux_plus": 0.1}, 3),
-    "a loose precision": (Model(4, 0.02, 0.005, 1, 0.7, 0.4), {"adatoms": 0.5}, 12),
-    "a tight precision": (Model(5, 0.02, 0.02, 1, 1, 1, 1, 0.02, 0.3, 0.2), {"adatoms": 0.003}, 10),
+    "strong barriers": SteadyCase(Model(5, 0.01, 1e-4, 1, 0.002, 0.01), {"adatoms": 0.05}, 7),
+    "rare adatoms": SteadyCase(Model(12, 1e-5, 1e-6), {"flux_plus": 0.1}, 3),
+    "a loose precision": SteadyCase(Model(4, 0.02, 0.005, 1, 0.7, 0.4), {"adatoms": 0.5}, 12),
+    "a tight precision": SteadyCase(
+        Model(5, 0.02, 0.02, 1, 1, 1, 1, 0.02, 0.3, 0.2), {"adatoms": 0.003}, 10
+    ),
+    "high k": SteadyCase(Model(4, 0.6), {"adatoms": 0.05}),
+    "high k, from empty": SteadyCase(Model(3, 0.6), {"adatoms": 0.05}, initial="empty"),
+    "from a pile": SteadyCase(Model(4, 0.1, 0.005), {"adatoms": 0.05}, 24, Fixed([0, 12, 0])),
 }
+
+
+def exact_steady(model: Model, max_adatoms: int) -> xr.Dataset:
+    is_driven = model.F or model.desorption or model.drift
+    return theory.steady_state(model, max_adatoms) if is_driven else theory.equilibrium(model)
 
 
 class Trials(NamedTuple):
@@ -120,11 +145,13 @@ def train_trials(case: dict[str, Any], replicas: int, runs: int, **machine: Any)
 
 def steady_trials(name: str, runs: int, **machine: Any) -> Trials:
     """A run that is `drifting` counts as a miss of every value."""
-    model, precision, max_adatoms = STEADY_CASES[name]
+    model, precision, max_adatoms, initial = STEADY_CASES[name]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SteadyStateWarning)
-        result = steady(model, precision=precision, sweep=near(model, runs), **machine)
-    exact, found = theory.steady_state(model, max_adatoms), Trials({}, {})
+        result = steady(
+            model, precision=precision, initial=initial, sweep=near(model, runs), **machine
+        )
+    exact, found = exact_steady(model, max_adatoms), Trials({}, {})
     for key in (str(key) for key in exact if f"{key}_se" in result):
         gaps = (result[key] - exact[key]).where(~result["drifting"], np.inf).values
         is_rounding = np.abs(gaps) <= 1e-8 * np.abs(exact[key].values).max()

@@ -129,7 +129,8 @@ def test_errors_cover_and_only_excited_modes_are_given(replicas):
 
 
 def test_it_works_over_a_sweep_of_rings_and_in_any_units():
-    found = analysis.growth_rates(run(sweep={"steps": [4, 8]}, widths=Waves({1: 1.5, 2: 1.5})))
+    with pytest.warns(AccuracyWarning, match="feeds a smaller one"):  # by a fifth of its rate
+        found = analysis.growth_rates(run(sweep={"steps": [4, 8]}, widths=Waves({1: 1.5, 2: 1.5})))
     assert found.growth_rate.notnull().values.tolist() == [[True, True, False, False]] * 2
     scaled = run(dataclasses.replace(QUICK, D=4, F=0.04, a=0.5), np.linspace(0, 100, 9))
     np.testing.assert_allclose(

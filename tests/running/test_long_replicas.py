@@ -16,9 +16,9 @@ from gpukmc import Model, StoreError, Waves, load, simulate
 from gpukmc._engines.cpu import engine as cpu
 from gpukmc._engines.cuda import roster
 from gpukmc._running import long_jobs, loop, planning
-from gpukmc._store import disk, shelf
+from gpukmc._store import disk, shelf, unfinished
 from gpukmc._store.layout import STATES
-from gpukmc._study.states import Field
+from gpukmc._study.states import Field, Pending, States
 
 MODEL, TIMES = Model(70, 0.05, 0.01), [20, 60, 100, 140]
 EVERYTHING = {
@@ -123,7 +123,7 @@ def test_a_sweep_with_a_precision_resumes(store, monkeypatch, request):
 
 
 @pytest.mark.slow
-def test_a_kill_at_any_step_of_any_save_loses_nothing(store, monkeypatch, request):
+def test_a_kill_at_any_step_of_any_save_loses_nothing(store, monkeypatch, request, begun):
     options, copies = {"replicas": 40, "observables": "events", "threads": 2}, []
     expected, later = run(**options), run(**options, times=[*TIMES, 170])
     request.getfixturevalue("long")
@@ -140,8 +140,80 @@ def test_a_kill_at_any_step_of_any_save_loses_nothing(store, monkeypatch, reques
     copies = [copy for copy in copies if states(copy)]
     assert len(copies) > 15
     for copy in copies:
+        saved = set(range(int(load(copy).replicas_done)))
+        for path in states(copy, "open"):
+            runs = unfinished.decode(path.read_bytes())[1][2]
+            start, stop = map(int, path.stem.split("-")[-2:])
+            saved |= set(range(start, stop)) - set(Pending(runs=runs).numbers())
+        begun.clear()
         assert_same(run(store=copy, **options), expected)
+        assert sum(begun) == 40 - len(saved)
+        begun.clear()
         assert_same(run(reuse=copy, **options, times=[*TIMES, 170]), later)
+        assert sum(begun) == 0
+    assert len(saved) == 40
+
+
+@pytest.mark.parametrize(("threads", "fewer"), [(1, 1), (3, 1), (3, 45), (3, 69)])
+def test_a_call_for_fewer_replicas_keeps_the_others(
+    store, monkeypatch, long, begun, threads, fewer
+):
+    expected, small = run(), run(replicas=fewer)
+    begun.clear()
+    interrupted(monkeypatch, 4, store=store, threads=threads)
+    first = sum(begun)
+    assert_same(run(store=store, replicas=fewer), small)
+    begun.clear()
+    assert_same(run(store=store), expected)
+    assert sum(begun) < 70 - first / 2 and not states(store, "open")
+
+
+@each_kind
+@pytest.mark.parametrize("samples", [3, 4])
+def test_a_stopped_run_is_taken_up_by_reuse(
+    store, tmp_path, monkeypatch, long, begun, options, samples
+):
+    options = options | {"replicas": 20, "threads": 1}
+    interrupted(
+        monkeypatch, 1, store=store, times=TIMES[:samples], **options | {"observables": None}
+    )
+    begun.clear()
+    interrupted(monkeypatch, 1, store=tmp_path / "b", reuse=store, **options)
+    result = run(store=tmp_path / "b", reuse=store, **options)
+    assert sum(begun) == 0
+    assert_same(result, run(**options))
+
+
+def test_replicas_that_stop_soon_keep_no_states(backend, store):
+    run(model=Model(20, 0.01, 0.1), times=1e6, stop_at=8, store=store, backend=backend)
+    assert not states(store)
+
+
+def test_many_states_are_carried_on_in_bounded_parts(store, tmp_path, monkeypatch, long, begun):
+    for module in (shelf, long_jobs):
+        monkeypatch.setattr(module, "ENDED_FILE_BYTES", 20_000)
+    monkeypatch.setattr(long_jobs, "STATES_PER_LANE", 1)
+    monkeypatch.setattr(unfinished, "PACKED_WORDS", 500)
+    options, sizes, real = {"replicas": 600, "threads": 1}, [], States.__getitem__
+    run(store=store, times=TIMES[:3], **options)
+    begun.clear()
+    monkeypatch.setattr(States, "__getitem__", lambda a, b: sizes.append(len(a)) or real(a, b))
+    result = run(store=tmp_path / "b", reuse=store, **options)
+    assert sum(begun) == 0 and max(sizes) < 300
+    assert_same(result, run(**options))
+
+
+def test_what_keeps_a_run_from_being_carried_on_is_named(store, tmp_path, caplog):
+    run(store=store, times=np.linspace(0, 0.3, 4))
+    run(reuse=store, times=np.linspace(0, 0.4, 5))
+    assert "differ only by rounding, as in times: 0.09999999999999999" in caplog.text
+    with pytest.raises(StoreError, match="only by rounding"):
+        run(store=store, times=np.linspace(0, 0.4, 5))
+    pulses = [(10 * i, i % 2) for i in range(20)]
+    run(store=tmp_path / "b", times=TIMES[:2], F_schedule=pulses[:8])
+    run(reuse=tmp_path / "b", F_schedule=pulses)
+    assert "F_schedule[8]: 'nothing' in the store, [80.0, 0.0] here" in caplog.text
+    assert "later switches from the start" in caplog.text
 
 
 @pytest.mark.parametrize("kind", ["open", "end"])

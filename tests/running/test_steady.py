@@ -143,7 +143,7 @@ def test_a_store_extends_loads_and_is_reused(store, replicas_run):
     assert tighter.replicas_done[0] > first.replicas_done[0] and not replicas_run
 
 
-@pytest.mark.parametrize("F", [0.07, 0.08, 0.2])
+@pytest.mark.parametrize("F", [0.07, 0.08, 0.1])
 def test_growth_that_runs_away_is_drifting_and_ends_soon(F):
     with pytest.warns(SteadyStateWarning, match="stretch=4"):
         result = run(Model(50, 0.0025, F), precision={"flux_plus": 1e-4})
@@ -171,8 +171,8 @@ def test_a_flux_in_equilibrium_cannot_have_a_relative_precision():
 @pytest.mark.parametrize("name", coverage.STEADY_CASES)
 def test_the_exact_steady_states_do_not_depend_on_their_cut(name):
     """They would where growth can run away, and then a drifting run would be right."""
-    model, _, cut = coverage.STEADY_CASES[name]
-    at_cut, beyond = (float(theory.steady_state(model, n).adatoms) for n in (cut, cut + 2))
+    model, _, cut, _ = coverage.STEADY_CASES[name]
+    at_cut, beyond = (float(coverage.exact_steady(model, n).adatoms) for n in (cut, cut + 2))
     assert at_cut == pytest.approx(beyond, rel=1e-5)
 
 
@@ -198,4 +198,6 @@ def test_the_commands_make_sense_of_its_store(cli, sweep):
     header, *rows = cli("export", "a.zarr", "--variables", "adatoms")[1].splitlines()
     assert {"window_start", "drifting"} <= set(header.split(",")) and len(rows) == 1 + bool(sweep)
     assert cli("plot", "a.zarr")[0] == 0
-    assert "drop times" in cli("run", "study.toml", "--times", 1)[2]
+    assert "drop times" in cli("run", "study.toml", "--times", 1, "--steady")[2]
+    if sweep:
+        assert "no steady state at" in cli("plot", "a.zarr", "--select", "F=5")[2]

@@ -36,7 +36,7 @@ class Crew:
         batches, samples, channels = point.sums_shape
         self._differences = np.zeros((batches * samples + 1, channels), np.int64)
         pending = job.replicas
-        self._runs, self._keeps = pending.runs.copy(), job.keeps
+        self._runs, self._keeps = pending.runs.copy(), int(job.keeps)
         self.waiting, self._ended = pending.states, list[States]()
 
     def kind_for(self, states: States) -> Any:

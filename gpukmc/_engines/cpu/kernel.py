@@ -124,6 +124,17 @@ def bank_counters(lanes: np.ndarray, point: Point, work: Work, intervals: Interv
             flush(lanes, lane, row, point.channels, 0)
 
 
+@inline
+def is_worth_keeping(lanes: np.ndarray, ended: int, work: Work) -> bool:
+    """Whether the job wants the state of any lane whose bit is set."""
+    while ended:
+        lane = lowest_bit(ended)
+        if get(work.totals, TOTAL_EVENTS + lane) + get(lanes, EVENTS + lane) >= work.keeps - 1:
+            return True
+        ended &= ended - 1
+    return False
+
+
 @cached_kernel
 def advance(
     terrace: Terrace,
@@ -149,7 +160,7 @@ def advance(
             budget -= (get(lanes, OCCUPIED + lane) >> 3) + get(lanes, EFFORT + lane)
             put(lanes, EFFORT + lane, 0)
         free |= ended
-        if ended and work.keeps:
+        if ended and work.keeps and is_worth_keeping(lanes, ended, work):
             status = ENDED
             break
         while free:

@@ -25,7 +25,7 @@ LIVE, OWING, FREE, RUN, SETTLING = range(5)
 
 class Work(NamedTuple):
     runs: np.ndarray  # as in `Pending`; used up as replicas begin
-    keeps: bool  # whether to return when a replica ends, while its state is there
+    keeps: int  # as in `Job`; the kernel returns when such a replica ends, while its state is there
     queue: np.ndarray
     clocks: np.ndarray  # the lanes, seen as float32
     totals: np.ndarray

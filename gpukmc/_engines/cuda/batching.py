@@ -34,8 +34,8 @@ class Group(NamedTuple):
 
     @property
     def keeps(self) -> bool:
-        """Then a thread runs one replica, and holds its state to the end."""
-        return self.jobs[0].keeps
+        """Whether a thread whose replica has ended may hold its state to the end."""
+        return bool(self.jobs[0].keeps)
 
     @property
     def cells(self) -> int:
@@ -92,7 +92,7 @@ def groups(
     jobs: Sequence[Job], resident_blocks: Callable[[Variant], int], memory: int
 ) -> Iterator[Group]:
     """Each group needs at most `memory` bytes, its small inputs apart."""
-    kinds = [(job.point.variant, job.keeps) for job in jobs]
+    kinds = [(job.point.variant, bool(job.keeps)) for job in jobs]
     for variant, keeps in dict.fromkeys(kinds):
         waiting = [i for i, kind in enumerate(kinds) if kind == (variant, keeps)]
         while waiting:
@@ -124,7 +124,7 @@ def kernel_inputs(group: Group, listed: Sequence[np.ndarray | None]) -> list[np.
             first = sum(map(len, numbers))
             row[[JobField.START, JobField.STOP, JobField.IS_LISTED]] = first, first + len(chosen), 1
             numbers.append(chosen)
-    table[:, JobField.KEEPS] = group.keeps
+    table[:, JobField.KEEPS] = [job.keeps for job in group.jobs]
     table[:, JobField.CELLS] = [point.cells for point in points]
     table[:, JobField.SAMPLES] = samples
     table[:, JobField.SAMPLE_OFFSET] = _offsets(samples)
