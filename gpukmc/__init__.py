@@ -38,18 +38,12 @@ __all__ = [
 # Imported on first use, so that `gpukmc --help` need not wait for numba and xarray.
 _SUBMODULES = ("analysis", "plots", "theory")
 _HOMES = {
-    "AccuracyWarning": "_errors",
-    "BackendError": "_errors",
-    "Fixed": "_model.initial",
-    "Geometric": "_model.initial",
-    "Model": "_model.parameters",
-    "SteadyStateWarning": "_errors",
-    "StoreError": "_errors",
-    "Waves": "_model.widths",
-    "load": "_store.reader",
-    "simulate": "_running.simulate",
-    "steady": "_running.steady",
-    "trajectories": "_running.trajectories",
+    **dict.fromkeys(
+        ["AccuracyWarning", "SteadyStateWarning", "BackendError", "StoreError"], "_errors"
+    ),
+    **{"Fixed": "_model.initial", "Geometric": "_model.initial", "Waves": "_model.widths"},
+    **{name: f"_running.{name}" for name in ("simulate", "steady", "trajectories")},
+    **{"Model": "_model.parameters", "load": "_store.reader"},
 }
 
 

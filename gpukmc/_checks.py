@@ -1,4 +1,4 @@
-"""Checks of user input. Each names the field and the limit."""
+"""Checks of user input. Each names the field and the limit. NumPy is imported late, for --help."""
 
 import contextlib
 import difflib
@@ -10,9 +10,6 @@ import reprlib
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
-
-import numpy as np
-import psutil
 
 MAX_SAMPLES = 100_000
 MAX_SCALED_TIME = 1e18
@@ -51,8 +48,10 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
-def real_array(name: str, values: Any, max_size: int) -> np.ndarray:
+def real_array(name: str, values: Any, max_size: int) -> Any:
     """Return one number, or a flat sequence of them, as a finite 1D float array."""
+    import numpy as np
+
     is_sequence = hasattr(values, "__len__") and getattr(values, "ndim", None) != 0
     if is_sequence and len(values) > max_size:
         raise ValueError(f"{name} has {len(values):,} values; the limit is {max_size:,}")
@@ -69,13 +68,18 @@ def real_array(name: str, values: Any, max_size: int) -> np.ndarray:
     return array.astype(np.float64) + 0.0
 
 
-def sample_times(values: Any, D: float) -> np.ndarray:
+def increasing(name: str, values: Any) -> None:
+    if (falls := values[1:] <= values[:-1]).any():
+        i = falls.argmax()
+        raise ValueError(f"{name} must increase, but {values[i + 1]} follows {values[i]}")
+
+
+def sample_times(values: Any, D: float) -> Any:
     """Return increasing times >= 0 that the clock can reach at hop rate D."""
     times = real_array("times", values, MAX_SAMPLES)
     if times.min() < 0:
         raise ValueError(f"times must be at least 0, not {times.min()}")
-    for i in np.flatnonzero(np.diff(times) <= 0)[:1]:
-        raise ValueError(f"times must increase, but {times[i + 1]} follows {times[i]}")
+    increasing("times", times)
     if float(times[-1]) * D > MAX_SCALED_TIME:
         raise ValueError(
             f"times reach D*t = {float(times[-1]) * D:g}; the limit is {MAX_SCALED_TIME:g}. "
@@ -106,6 +110,8 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
 
 def memory_budget() -> int:
     """Bytes that one call may plan to use."""
+    import psutil
+
     return int(psutil.virtual_memory().total // 2)
 
 
@@ -126,7 +132,7 @@ def byte_size(size: float) -> str:
 
 
 def names_among(what: str, given: Any, choices: Collection[str]) -> tuple[str, ...]:
-    """One name or several, each once, in the order of the choices."""
+    """Return one name or several, each once, in the order of the choices."""
     if isinstance(given, str):
         given = [given]
     if not isinstance(given, Iterable) or not (names := list(given)):

@@ -35,7 +35,7 @@ struct Integrals {
         if (EXTENDED) crossings += move.crossing;
     }
 
-    // Empty the tallies into the sums, with more ticks in the present state.
+    // Empty the counters into the sums, with more ticks in the present state.
     __device__ void flush(Rows rows, const Menu& menu, i64 more_ticks) {
 #pragma unroll
         for (int i = 0; i < TIMED; i++) {

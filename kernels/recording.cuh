@@ -1,4 +1,4 @@
-// Adding one replica's state to the sums that gpukmc/_measures/tally.py lays out.
+// Adding one replica's state to the sums that gpukmc/_measures/sums_layout.py lays out.
 //
 // Three things keep the atomics few and apart. A state is added at the first sample time that it
 // holds for and subtracted after the last, however many lie between. Neighbouring replicas are in

@@ -17,12 +17,13 @@ from typing import Any
 
 import llvmlite.binding
 import numpy as np
-from _helpers import driver, long_runs
+from _helpers import long_runs
 from _helpers.card import IN_PROCESS, Card
 from _helpers.sides import Side, sides, spelt
 from _helpers.tables import heading, row, spread
 from _helpers.timing import ROUNDS, fresh_processes, one_core, time_ratios, timed
 from _helpers.workloads import COARSENING, TRAINS, WINDOWS, WORKLOADS, Workload, with_everything
+from examples import _driver as driver
 
 import gpukmc
 from gpukmc._engines.cpu.simd import WIDTH
@@ -38,12 +39,13 @@ STEADY_AVX2 = {
 }
 GILLESPY_SITES = 128  # it compiles 7 reactions a site, and compares every pair of them
 DERIVING = """
-import threading, timeit
+import timeit
 from gpukmc import Model
 from gpukmc._engines import backends, contract
-from gpukmc._study.study import make_study
-part, never = make_study({}, 1, 1).part([0]), threading.Event()
-sums = backends.cpu_engine().run([contract.Job(contract.point_of(part, 0), 0, 999)], never)
+from gpukmc._running.trajectories import make_study  # where every release has it
+part = make_study({}, 1, 1).part([0])
+job = contract.Job(contract.point_of(part, 0), 0, 999)
+sums = [backends.cpu_engine().run_legs([job], bool)[0].sums(job.point)]
 print(min(timeit.repeat(lambda: part.summarise(sums), number=1, repeat=9)))
 """
 
@@ -83,7 +85,7 @@ class Benchmark:
             *["Times the earlier commit"] * bool(self.earlier),
         )
         for name, workload in (WORKLOADS | TRAINS).items():
-            sides = self.sides if workload.model.steps == 1 else self.sides[:1]
+            sides = self.sides
             replicas, found = workload.replicas * self.scale, []
             with one_core():
                 for side in sides:

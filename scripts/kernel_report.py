@@ -15,7 +15,7 @@ try:
 
     from gpukmc._engines.contract import Job, Variant, point_of
     from gpukmc._engines.cuda.source import source
-    from gpukmc._study.study import make_study
+    from gpukmc._study.checking import make_study
 except ImportError as error:
     sys.exit(f'{error}. Run this in an environment made with: pip install ".[dev]"')
 

@@ -12,10 +12,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from _helpers import coverage, driver
+from _helpers import coverage
 from _helpers.agreement import FALSE_ALARM, deviations, threshold
-from _helpers.waves import WAVES
+from _helpers.waves import WAVES, score
 from _helpers.workloads import near, replica_events
+from examples import _driver as driver
 from scipy import stats
 
 from gpukmc import Fixed, Model, SteadyStateWarning, simulate, theory
@@ -103,10 +104,14 @@ def trains(scale: float, **options: Any) -> Iterator[Check]:
 
 def waves(scale: float, **options: Any) -> Iterator[Check]:
     for name, wave in WAVES.items():
-        found = wave.measure(max(400, round(3e4 * scale)), **options)
-        rate = f"{float(found['growth_rate']):.2f} +- {float(found['growth_rate_se']):.2f}"
-        what = f"growth rate, {name}: {rate}; the yardstick has {wave.rate} +- {wave.error}"
-        yield what, wave.score(found), threshold(2)
+        replicas = max(416, round(3e4 * scale))
+        found, other = wave.measure(replicas, **options), wave.by_yardstick(replicas / 2)
+        ours, theirs = (
+            f"{float(one['growth_rate']):.2f} +- {float(one['growth_rate_se']):.2f}"
+            for one in (found, other)
+        )
+        what = f"growth rate, {name}: {ours}; the yardstick has {theirs}"
+        yield what, score(found, other), threshold(2)
 
 
 def _correlation(what: str, values: np.ndarray) -> Check:
@@ -164,10 +169,10 @@ def main() -> int:
     args, failures = parser.parse_args(), 0
     print("| Check | Score | Limit | |\n|---|---|---|---|")
     for name in args.only:
-        for what, score, limit in PARTS[name](args.scale, seed=1, backend=args.backend):
-            passed = score <= limit
+        for what, found, limit in PARTS[name](args.scale, seed=1, backend=args.backend):
+            passed = found <= limit
             print(
-                f"| {what} | {score:.2f} | {limit:.2f} | {'pass' if passed else 'FAIL'} |",
+                f"| {what} | {found:.2f} | {limit:.2f} | {'pass' if passed else 'FAIL'} |",
                 flush=True,
             )
             failures += not passed

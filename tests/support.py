@@ -5,16 +5,15 @@ import json
 import os
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import pytest
 import xarray as xr
 
 import gpukmc
-from gpukmc._engines.contract import Job, point_of
+from gpukmc._engines.contract import Job, point_of, whole_sums
 from gpukmc._model.initial import from_description
-from gpukmc._study.study import make_study
+from gpukmc._study.checking import make_study
 
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent
@@ -39,7 +38,7 @@ def make_job(model, times, initial="empty", start=0, replicas=1, seed=1, **optio
 
 
 def run_job(engine, job):
-    return engine.run([job], threading.Event())[0]
+    return whole_sums(engine.run_legs, [job])[0]
 
 
 def assert_same(one, other):

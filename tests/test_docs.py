@@ -15,8 +15,8 @@ from support import ROOT
 import gpukmc
 from gpukmc._cli import parser, study
 from gpukmc._measures.observables import OBSERVABLES
+from gpukmc._study.checking import make_study
 from gpukmc._study.definition import differences
-from gpukmc._study.study import make_steady_study
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```(python|console|toml)\n(.*?)^```", re.M | re.S)
@@ -60,14 +60,14 @@ def test_the_temperature_study_is_the_same_in_its_script_and_its_file(monkeypatc
     class Called(Exception):
         pass
 
-    def catch(*arguments, **options):
-        raise Called(make_steady_study(*arguments, **options))
+    def catch(model, **options):
+        raise Called(make_study(model, None, None, steady=True, **options))
 
     monkeypatch.setattr(gpukmc, "steady", catch)
     words = ["run", str(ROOT / "scripts/studies/temperature.toml")]
     expected, _ = study.checked(parser.parse(words), {})
     with pytest.raises(Called) as caught:
-        exec((ROOT / "scripts/temperature.py").read_text(), {})
+        exec((ROOT / "scripts/examples/temperature.py").read_text(), {})
     (found,) = caught.value.args
     assert not differences(expected, found) and found.precision == expected.precision
 
@@ -104,9 +104,10 @@ def test_the_reference_is_complete():
 )
 def test_scripts_run(tmp_path, command, printed, figures):
     script, *words = command.split()
-    assert os.access(ROOT / "scripts" / script, os.X_OK)
+    (path,) = (ROOT / "scripts").rglob(script)
+    assert os.access(path, os.X_OK)
     done = subprocess.run(
-        [sys.executable, ROOT / "scripts" / script, *words],
+        [sys.executable, path, *words],
         cwd=tmp_path,
         capture_output=True,
         text=True,

@@ -11,7 +11,7 @@ import struct
 
 import numpy as np
 
-from gpukmc._measures.tally import PER_SITE, Channel
+from gpukmc._measures.sums_layout import PER_SITE, Channel
 from gpukmc._study import streams
 
 WORD = 2**32 - 1

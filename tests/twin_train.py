@@ -5,7 +5,7 @@ import itertools
 import twin
 from twin import exponential, f32
 
-from gpukmc._measures.tally import Channel
+from gpukmc._measures.sums_layout import Channel
 
 
 def narrowing(width):

@@ -53,7 +53,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("out of memory; use fewer times or threads", FAILURE)
     except KeyboardInterrupt:
         resumes = args.command == "run" and args.output
-        print("\ngpukmc: stopped" + "; the same command resumes" * bool(resumes), file=sys.stderr)
+        advice = "; the same command resumes" if resumes else ""
+        print(f"\ngpukmc: stopped{advice}", file=sys.stderr)
         if any(thread.name == "gpukmc" for thread in threading.enumerate()):
             os._exit(INTERRUPTED)  # a thread is still inside the compiler, which cannot be stopped
         return INTERRUPTED

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import byte_size
+from .._options import Options
 from .._running import cautions, pilot
 from .._running.costs import shares_done
 from .._running.hardware import open_workers
@@ -13,8 +14,8 @@ from .._running.long_jobs import work_done
 from .._running.simulate import with_seed
 from .._store import claim, opening
 from .._store import reuse as reusing
+from .._store.checkpoints import OPEN, Checkpoints
 from .._store.layout import Damaged
-from .._store.shelf import OPEN, Shelf
 from .._store.snapshot import Snapshot
 from .._study import result
 from .._study.study import Study
@@ -36,15 +37,13 @@ def _in_hand(study: Study, root: Path | None, reuse: Any) -> tuple[np.ndarray, n
     if root and (layout := claim.find(root, study)):
         try:
             snapshot = Snapshot(layout := opening.asking(layout, study))
-            done, unsettled = (
-                snapshot.done,
-                np.concatenate([*map(snapshot.unsettled, layout.blocks)]),
-            )
+            done = snapshot.done
+            unsettled = np.concatenate([*map(snapshot.unsettled, layout.blocks)])
         except Damaged as fault:
             print(f"{fault.finding}; the estimate is for the whole study.")
-        shelf = Shelf(layout)
-        for row in np.flatnonzero(unsettled).tolist() if shelf.size(OPEN) else ():
-            for job in shelf.open_ranges(row, done[row]):
+        checkpoints = Checkpoints(layout)
+        for row in np.flatnonzero(unsettled).tolist() if checkpoints.size(OPEN) else ():
+            for job in checkpoints.open_ranges(row, done[row]):
                 begun[row] += work_done(study, row, job)
     sources = reusing.open_sources(reuse)
     study = with_seed(study, root, sources)
@@ -58,16 +57,16 @@ def _in_hand(study: Study, root: Path | None, reuse: Any) -> tuple[np.ndarray, n
     for row, earlier in reusing.earlier_points(sources, study, (done + begun) == 0)[0].items():
         reached = earlier.times[-1:] * study.grid.model(row).D
         share = shares_done(study, row, reached)[0]
-        for job in earlier.ranges(study.part([row]), study.next_stop):
+        for job in earlier.ranges(study.part([row]), study.goal.next_stop):
             is_carried = job.loaded == 0
             begun[row] += job.stop * share if is_carried else work_done(study, row, job)
     return np.minimum(done + begun, np.maximum(done, study.replicas)), unsettled
 
 
-def report(study: Study, root: Path | None, reuse: Any, machine: dict[str, Any]) -> None:
+def report(study: Study, root: Path | None, options: Options) -> None:
     cautions.before(study)
-    done, unsettled = _in_hand(study, root, reuse)
-    workers = open_workers(**machine, study=study)
+    done, unsettled = _in_hand(study, root, options.reuse)
+    workers = open_workers(options, study)
     try:
         found, count = pilot.forecast(study, done, unsettled, workers)
     finally:

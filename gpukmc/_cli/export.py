@@ -43,7 +43,9 @@ def write(result: xr.Dataset, names: list[str], file: TextIO, separator: str = "
     fields = [
         name for name, axis in result.coords.items() if axis.dims and set(axis.dims) <= set(dims)
     ]
-    times = ["sample"] * (time_dim == "sample") + ["time_start"] * (BOUNDS in result.coords)
+    times = ["sample"] if time_dim == "sample" else []
+    if BOUNDS in result.coords:
+        times.append("time_start")
     times += ["time"] if time_dim else [n for n in WINDOW if n in result.coords and n not in fields]
     flags = {name: name for name in FLAGS if name in result}
     columns = [

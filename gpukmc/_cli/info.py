@@ -6,8 +6,8 @@ import numpy as np
 
 from .. import _checks
 from .._store import reader
+from .._store.checkpoints import ENDED, OPEN, Checkpoints
 from .._store.layout import STATES, open_layout
-from .._store.shelf import ENDED, OPEN, Shelf
 from .._store.snapshot import Snapshot
 from .._study.result import shown
 from .._study.verdicts import CONVERGED, DRIFTING
@@ -42,17 +42,19 @@ def main(args: argparse.Namespace) -> None:
         "written by": f"gpukmc {attrs['gpukmc_version']} on {attrs['backend']}; format version "
         f"{attrs['format_version']}, random-stream version {attrs['stream_version']}",
     }
-    shelf = Shelf(layout)
+    checkpoints = Checkpoints(layout)
     about["states"] = "none"
-    if shelf.size():
+    if checkpoints.size():
+        whole, unfinished, ended = (
+            _checks.byte_size(checkpoints.size(k)) for k in (None, OPEN, ENDED)
+        )
         about["states"] = (
-            f"{_checks.byte_size(shelf.size())} in {STATES}: {_checks.byte_size(shelf.size(OPEN))} "
-            f"to resume from, {_checks.byte_size(shelf.size(ENDED))} to carry on to later times. "
-            "Deleting that folder changes no result"
+            f"{whole} in {STATES}: {unfinished} to resume from, {ended} to carry on to later "
+            "times. Deleting that folder changes no result"
         )
     if mended:
         about["damaged"] = (
-            f"{mended[0]}{f' and {len(mended) - 1:,} more' * (len(mended) > 1)}: missing, "
+            f"{mended[0]}{f' and {len(mended) - 1:,} more' if mended[1:] else ''}: missing, "
             "damaged or being written. gpukmc reads the sums instead; the same run mends them for "
             "other programs"
         )

@@ -6,108 +6,51 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from .._model.parameters import MATERIAL, PARAMETERS
+from .._options import FLAGS, SWITCH, Flag
 from .._version import __version__
 
-MODEL_FLAGS = {
-    "N": "number of sites",
-    "k": "detachment factor, 0 <= k < 1",
-    "F": "deposition rate on the whole terrace (default 0)",
-    "D": "hop rate; times are in the unit of 1/D (default 1)",
-    "phi_plus": "attachment factor right of the step (default 1)",
-    "phi_minus": "attachment factor left of the step (default 1)",
-    "a": "lattice spacing (default 1)",
-    "desorption": "rate at which an adatom leaves an occupied site (default 0)",
-    "drift": "bias of hops to the right, -1 to 1 (default 0)",
-    "permeability": "factor on hops across the step (default 0)",
-    "steps": "steps on the ring; 2 or more make a train, of mean width N (default 1)",
-    "repulsion": "strength of a train's repulsion, over k_B T (default 0)",
-}
-ENERGY_FLAGS = {
-    "temperature": "in kelvin",
-    "E_hop": "barrier to a hop, in eV like the rest",
-    "E_bond": "energy of a bond to the step",
-    "E_plus": "extra barrier to attaching from the right (default 0)",
-    "E_minus": "the same from the left (default 0)",
-    "attempt_frequency": "default 1e13",
-    "E_desorption": "barrier to desorption (default: none desorbs)",
-    "E_drift": "work done by a force over one hop to the right (default 0)",
-    "E_permeability": "extra barrier to crossing the step (default: none crosses)",
-    "E_repulsion": "strength of a train's repulsion (default 0)",
+LISTS = ("times", "Dt", "observables", "widths")  # their values may have spaces between
+SPELLINGS = {  # other ways to give an option
+    "Dt": Flag("sample times in units of 1/D", "VALUES"),
+    "waves": Flag(
+        "in place of widths: waves on even ones, such as 2=8", "MODE=SITES", repeats=True
+    ),
 }
 VALUES = "A,B,C or START:STOP:NUM or START:STOP:NUM:log"
 REPEATED = ("--waves", "--precision", "--sweep", "--select")  # each takes NAME=VALUE
 
 
-def _spellings(name: str) -> list[str]:
-    return list(dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"]))
+def _add(group: Any, name: str, flag: Flag) -> None:
+    how: dict[str, Any] = {"metavar": flag.metavar, "nargs": "+" if name in LISTS else None}
+    if flag.kind == SWITCH:
+        how = {"action": argparse.BooleanOptionalAction}
+    elif flag.repeats:
+        how["action"] = "append"
+    spellings = dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"])
+    group.add_argument(*spellings, dest=name, help=flag.help, **how)
 
 
 def _add_run(run: Any) -> None:
     run.add_argument("study", nargs="?", metavar="STUDY.toml", help="flags override its values")
     run.add_argument("-o", "--output", metavar="OUT.zarr", help="store to write, resume or extend")
-    run.add_argument(
-        "--reuse",
-        action="append",
-        metavar="STORE",
-        help="copy its matching points, or carry them on to later times; can be repeated",
-    )
     run.add_argument("--dry-run", action="store_true", help="show points, size and time; run none")
 
-    model = run.add_argument_group("model")
+    model = run.add_argument_group("model", "Times are in the unit of 1/D.")
     material = run.add_argument_group("material", "These take the place of k, D and both phi.")
-    for group, flags in ((model, MODEL_FLAGS), (material, ENERGY_FLAGS)):
-        for name, text in flags.items():
-            group.add_argument(*_spellings(name), dest=name, metavar="X", help=text)
+    gives = {about.energy: name for name, about in PARAMETERS.items()}
+    for name, about in PARAMETERS.items():
+        default = "" if about.default is None else f" (default {about.default:g})"
+        _add(model, name, Flag(about.label + default))
+    for name, about in MATERIAL.items():
+        text = f"energy that gives {gives[name]}" if name in gives else about.label
+        _add(material, name, Flag(f"{text} [{about.units}]"))
 
     study = run.add_argument_group("study", f"VALUES are {VALUES}.")
-    study.add_argument("--times", nargs="+", metavar="VALUES", help="sample times")
-    study.add_argument("--Dt", nargs="+", metavar="VALUES", help="sample times in units of 1/D")
-    study.add_argument("--replicas", metavar="COUNT", help="at each point, such as 1e6")
-    study.add_argument("--sampling", help="instant (default), or interval for means between times")
-    study.add_argument(
-        "--precision",
-        action="append",
-        metavar="NAME=ERROR",
-        help="stop a point at this relative error; --replicas is then the most",
-    )
-    study.add_argument(
-        *_spellings("min_replicas"), metavar="COUNT", help="the fewest that a precision stops at"
-    )
-    study.add_argument(
-        "--steady",
-        action=argparse.BooleanOptionalAction,
-        help="measure the steady state; the start and the times are then chosen for you",
-    )
-    study.add_argument("--stretch", metavar="X", help="with --steady: a factor on those times")
-    study.add_argument("--observables", nargs="+", metavar="A,B", help="default: all")
-    study.add_argument(
-        *_spellings("F_schedule"),
-        metavar="PIECES",
-        help="TIME:FACTOR,TIME:FACTOR or period=X,on=X,pulses=COUNT[,factor=X][,start=X]",
-    )
-    study.add_argument(*_spellings("stop_at"), metavar="COUNT", help="adatoms that end a replica")
-    study.add_argument("--seed", help="default: the store's, or a fresh one")
-    study.add_argument(
-        "--initial", help="empty (default), equilibrium, steady, fixed:COUNTS, geometric:MEAN"
-    )
-    study.add_argument(
-        "--widths", nargs="+", metavar="A,B,C", help="a train's terraces at the start"
-    )
-    study.add_argument(
-        "--waves", action="append", metavar="MODE=SITES", help="or waves on even ones, such as 2=8"
-    )
-    study.add_argument(
-        "--sweep", action="append", default=[], metavar="FIELD=VALUES", help="repeat for a grid"
-    )
-
     machine = run.add_argument_group("machine", "None of these changes a result.")
-    machine.add_argument("--backend", choices=["auto", "cpu", "cuda"], default="auto")
-    machine.add_argument("--threads", type=int, help="default: the cores that this process may use")
-    machine.add_argument("--devices", metavar="LIST", help="GPUs, such as 1 or 0,2 or all")
+    for name, flag in (FLAGS | SPELLINGS).items():
+        _add(machine if flag.of_machine else study, name, flag)
     machine.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    machine.add_argument(
-        "--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal"
-    )
 
 
 def build() -> argparse.ArgumentParser:
@@ -146,7 +89,7 @@ def build() -> argparse.ArgumentParser:
     selftest.add_argument(
         "--all", action="store_true", help="every kernel; compiling takes minutes"
     )
-    selftest.add_argument("--devices", metavar="LIST", help="GPUs, such as 1 or 0,2 or all")
+    _add(selftest, "devices", FLAGS["devices"])
     return parser
 
 

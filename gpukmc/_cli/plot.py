@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from .. import _checks, plots
 from .._measures.observables import OBSERVABLES
 from .._model.conditions import Conditions
-from .._model.parameters import FIELDS
+from .._model.parameters import FIELDS, is_in_use
 from .._model.table import Models
 from .._running.costs import events_until
 from .._running.trajectories import trajectories
@@ -29,7 +29,6 @@ from .._study.verdicts import DRIFTING
 from . import tables, values
 from .outputs import checked_output, writing
 
-SWEEP_SCALARS = ("adatoms", "flux_correction_plus", "pile_up", "step_velocity")
 POINT_SCALARS = ("step_position", "step_variance")
 STEADY_PROFILES = ("excess_density", "adatom_distribution")
 REPLAY_EVENTS, REPLAY_TIMES, REPLAY_SITES = 2e8, 400, 10**7
@@ -43,13 +42,13 @@ def _sweep_panels(result: xr.Dataset, dims: list[str]) -> list[Panel]:
     draw: Panel = plots.sweep_map
     if len(dims) == 1:
         draw = partial(plots.sweep_line, arrhenius=dims == ["temperature"])
-    preferred = tables.TRAIN_COLUMNS if reading.is_train(result) else SWEEP_SCALARS
+    preferred = reading.geometry(result).mapped
     return [partial(draw, result, name) for name in tables.chosen_scalars(result, preferred)]
 
 
 def _point_panels(result: xr.Dataset) -> list[Panel]:
     if not reading.time_dim(result):  # a steady state
-        return [partial(plots.density, result)] * ("density" in result)
+        return [partial(plots.density, result)] if "density" in result else []
     times = result["time"].values
     shown = times[times > 0] if times[-1] else times
     chosen: list[Panel] = []
@@ -84,7 +83,7 @@ def _replay(result: xr.Dataset, widths: Any) -> xr.Dataset:
 def _filled_by(result: xr.Dataset) -> float:
     """When a train's terraces have filled, or else the last time from which a fit can start."""
     model = dataclasses.replace(reading.model_of(result), steps=1)
-    factor = float(Conditions.from_attributes(result.attrs).schedule.factors[0])
+    factor = Conditions.from_attributes(result.attrs).schedule.first_factor
     times, stay = result["time"].values, steadiness.scales(model, factor).stay
     return float(min(FILLING_STAYS * stay / model.D, times[-1] / 4, times[-2]))
 
@@ -105,7 +104,7 @@ def _train_panels(result: xr.Dataset) -> list[Panel]:
 
 
 def panels(result: xr.Dataset) -> list[Panel]:
-    """One point: profiles, flux and the step. A sweep: lines or maps of the main scalars."""
+    """Choose the panels: of one point its profiles and motion, of a sweep its main scalars."""
     dims = reading.sweep_dims(result)
     of_point = _train_panels if reading.is_train(result) else _point_panels
     chosen = _sweep_panels(result, dims) if dims else of_point(result)
@@ -139,7 +138,7 @@ def _narrow(result: xr.Dataset, selections: list[str]) -> tuple[xr.Dataset, str]
         n: reading.parameter(result, n) for n in FIELDS
     }
     fixed = {name: float(value.values) for name, value in known.items() if not value.ndim}
-    return result, ", ".join(f"{n} = {x:g}" for n, x in fixed.items() if tables.is_in_use(n, x))
+    return result, ", ".join(f"{n} = {x:g}" for n, x in fixed.items() if is_in_use(n, x))
 
 
 def _default_output(store: str) -> Path:

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import time
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from .. import _checks
 from .._errors import BackendError
 from .._running.simulate import run_study
 from .._store.layout import DEFINITION, open_layout
-from . import dry_run, study, tables, values
+from . import dry_run, study, tables
 
 CONNECT_SECONDS = 10
 
@@ -33,7 +34,6 @@ def _connect(address: str | None) -> Any:
 
 
 def _stored_ranges(root: Path | None) -> dict[str, np.ndarray]:
-    """What a command's ranges gave when they made this store."""
     if root is None or not (root / DEFINITION).is_file():
         return {}
     stored = open_layout(root).study
@@ -43,16 +43,14 @@ def _stored_ranges(root: Path | None) -> dict[str, np.ndarray]:
 
 def main(args: argparse.Namespace) -> None:
     root = None if args.output is None else _checks.path("-o", args.output)
-    checked, reuse = study.checked(args, _stored_ranges(root))
-    machine = {"backend": args.backend, "threads": args.threads}
-    machine["devices"] = values.devices(args.devices)
-
-    with _connect(args.scheduler) as machine["client"]:
+    checked, options = study.checked(args, _stored_ranges(root))
+    with _connect(args.scheduler) as client:
+        options = dataclasses.replace(options, client=client)
         if args.dry_run:
-            dry_run.report(checked, root, reuse, machine)
+            dry_run.report(checked, root, options)
             return
         began = time.monotonic()
-        result = run_study(checked, root, reuse, machine, args.progress)
+        result = run_study(checked, options)
     print(tables.results(result))
     kept = f"Store: {args.output}" if args.output else "Not saved; -o OUT.zarr keeps a run."
     print(

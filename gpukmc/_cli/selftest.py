@@ -1,8 +1,8 @@
 """`gpukmc selftest`: a report to paste into a bug report."""
 
 import argparse
+import functools
 import platform
-import threading
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -11,12 +11,13 @@ import llvmlite.binding
 import numba
 import numpy as np
 
-from .._engines import backends, probes
-from .._engines.contract import Job, point_of
+from .._engines import backends, known_answers
+from .._engines.contract import Job, point_of, whole_sums
 from .._engines.cpu.simd import WIDTH
 from .._errors import BackendError
 from .._model.parameters import Model
-from .._study.study import Part, make_study
+from .._study.checking import make_study
+from .._study.study import Part
 from .._version import STREAM_VERSION, __version__
 from . import values
 
@@ -32,21 +33,21 @@ def _dense(times: np.ndarray, initial: str) -> Part:
 
 
 def _checks(engine: Any, cpu: Any, every_kernel: bool) -> Iterator[tuple[str, bool]]:
-    never, run = threading.Event(), getattr(engine, "run_unchecked", engine.run)
-    for name in (name for name in probes.CASES if every_kernel or name in QUICK):
+    run = functools.partial(whole_sums, getattr(engine, "legs_unchecked", engine.run_legs))
+    for name in (name for name in known_answers.CASES if every_kernel or name in QUICK):
         try:
-            digest = probes.digest(*run([probes.job(name)], never))
+            digest = known_answers.digest(*run([known_answers.job(name)]))
         except BackendError as fault:  # as from the check on a kernel's first use
             yield f"known answer: {name}: {fault}", False
         else:
-            yield f"known answer: {name}", digest == probes.DIGESTS[name]
+            yield f"known answer: {name}", digest == known_answers.DIGESTS[name]
 
     part = _dense(np.linspace(5, 100, 20), "equilibrium")
-    (sums,) = run([job := Job(point_of(part, 0), 0, 20_000)], never)
+    (sums,) = run([job := Job(point_of(part, 0), 0, 20_000)])
     if engine is not cpu:
         yield (
             "20,000 replicas equal the CPU's bit for bit",
-            np.array_equal(sums, *cpu.run([job], never)),
+            np.array_equal(sums, whole_sums(cpu.run_legs, [job])[0]),
         )
     found, exact = part.summarise([sums]), (EQUILIBRIUM.N - 1) * EQUILIBRIUM.c_eq
     mean, error = found["adatoms"][0, -1], found["adatoms_se"][0, -1]
@@ -62,7 +63,7 @@ def _throughput(engine: Any) -> str:
     while seconds < 0.5:
         replicas *= 2
         began = time.perf_counter()
-        (sums,) = engine.run([Job(point_of(part, 0), 0, replicas)], threading.Event())
+        (sums,) = whole_sums(engine.run_legs, [Job(point_of(part, 0), 0, replicas)])
         seconds = time.perf_counter() - began
     events = part.summarise([sums])["events"][0, -1] * replicas
     return f"{events / seconds:.3g} events/s, {replicas / seconds:.3g} replicas/s (dense workload)"

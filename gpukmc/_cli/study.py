@@ -9,28 +9,21 @@ import numpy as np
 
 from .. import _checks
 from .._measures.observables import OBSERVABLES
-from .._model.parameters import FIELDS, WHOLE, Model
+from .._model import parameters
+from .._model.parameters import FIELDS, MATERIAL, Model
 from .._model.widths import Waves
+from .._options import FLAGS, NUMBER, SWITCH, WORD, Options
+from .._study.checking import checked_study
 from .._study.grid import EVEN
-from .._study.study import Study, make_steady_study, make_study
+from .._study.study import Study
 from . import toml_file, values
-from .parser import ENERGY_FLAGS
+from .parser import LISTS, SPELLINGS
 
-KEYS = (
-    *("replicas", "seed", "times", "Dt", "initial", "sampling", "precision", "observables"),
-    *("F_schedule", "stop_at", "reuse", "model", "sweep", "min_replicas", "steady", "stretch"),
-    *("widths", "waves"),
-)
-COUNTS = ("replicas", "min_replicas", "seed", "stop_at")
-ENERGIES = tuple(ENERGY_FLAGS)
-PARAMETERS = FIELDS + ENERGIES
-FLAGS_ONLY = ("backend", "threads", "devices", "scheduler", "output")
-
-# The fields that energies give: always, or if their own energy is there.
-FROM_ENERGIES = {
-    **dict.fromkeys(("k", "D", "phi_plus", "phi_minus"), "temperature"),
-    **{name: f"E_{name}" for name in ("desorption", "drift", "permeability", "repulsion")},
-}
+KEYS = (*(name for name, flag in FLAGS.items() if not flag.of_machine), *SPELLINGS, "model")
+FLAGS_ONLY = (*(name for name, flag in FLAGS.items() if flag.of_machine), "scheduler", "output")
+PARAMETERS = (*FIELDS, *MATERIAL)
+NEEDED_ENERGIES = ("temperature", "E_hop", "E_bond")
+FROM_ENERGIES = {name: about for name, about in parameters.PARAMETERS.items() if about.energy}
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -42,8 +35,9 @@ def _read(path: Path) -> dict[str, Any]:
         if key in map(str.lower, PARAMETERS):
             raise ValueError(f"the key {key!r} belongs below a line [model]")
     for section in ("model", "sweep", "precision", "f_schedule", "waves"):
-        if isinstance(inner := sections.get(section), dict):
-            for key in (key for key in inner if key.lower() in map(str.lower, KEYS)):
+        inner = sections.get(section)
+        for key in inner if isinstance(inner, dict) else ():
+            if key.lower() in map(str.lower, KEYS):
                 raise ValueError(
                     f"the key {key!r} is inside [{section}]; move it to the file's top"
                 )
@@ -63,12 +57,12 @@ def _build(fixed: dict[str, Any], **keys: Any) -> Model:
     """Fields that are given override those that the energies give."""
     given = fixed | keys
     fields = {name: given[name] for name in FIELDS if name in given}
-    if energies := {name: given[name] for name in ENERGIES if name in given}:
-        for name in (name for name in ENERGIES[:3] if name not in energies):
-            raise ValueError(f"the model has energies but lacks {name}")
+    if energies := {name: given[name] for name in MATERIAL if name in given}:
+        if missing := [name for name in NEEDED_ENERGIES if name not in energies]:
+            raise ValueError(f"the model has energies but lacks {missing[0]}")
         derived = Model.from_arrhenius(3, **energies)
         fields = {name: getattr(derived, name) for name in FROM_ENERGIES} | fields
-    for name in (name for name in ("N", "k") if name not in fields):
+    if name := next((name for name in ("N", "k") if name not in fields), None):
         raise ValueError(
             f"{name} is missing: give --{name}, or {name} under [model] in a study file"
         )
@@ -76,63 +70,50 @@ def _build(fixed: dict[str, Any], **keys: Any) -> Model:
 
 
 def _model(fields: dict[str, Any], flags: dict[str, Any], sweep: dict[str, Any]) -> Any:
-    """Flags override the file, and a swept field needs no value of its own."""
-    for name, energy in FROM_ENERGIES.items():
-        rivals = set(ENERGIES[:6]) if energy == "temperature" else {energy}
-        if energy in flags and not rivals & fields.keys():
+    """The model, or a function for it. Flags override the file. A swept field needs no value."""
+    for name, about in FROM_ENERGIES.items():
+        # Energies always give the paper's fields, and the others only if their own is there.
+        rivals = {about.energy, *NEEDED_ENERGIES} if about.since == 1 else {about.energy}
+        if rivals & flags.keys() and not rivals & fields.keys():
             fields = {key: value for key, value in fields.items() if key != name}
         elif name in fields and rivals & (fields.keys() | sweep.keys()):
             raise ValueError(f"[model] gives both {name} and energies; keep one or the other")
     fixed = {
         name: values.number(name, x) for name, x in (fields | flags).items() if name not in sweep
     }
-    if sweep.keys() & set(ENERGIES):
+    if sweep.keys() & MATERIAL.keys():
         return functools.partial(_build, fixed)
-    firsts = {
-        name: next(iter(axis), 3 * (name in WHOLE)) if hasattr(axis, "__len__") else axis
-        for name, axis in sweep.items()
-    }
+    lowest = {name: about.low for name, about in parameters.PARAMETERS.items()}
+    firsts = {name: next(iter(np.atleast_1d(axis)), lowest[name]) for name, axis in sweep.items()}
     return _build(fixed, **firsts)
 
 
+def _from_flag(name: str, text: Any) -> Any:
+    """Turn a flag's words into what a study file would hold."""
+    text = " ".join(text) if name in LISTS else text
+    if name in ("times", "Dt"):
+        return values.from_flag(name, text)
+    if name in ("precision", "waves"):
+        return values.assignments(f"--{name}", text)
+    if name == "initial" and ":" in text:
+        kind, _, text = text.partition(":")
+        return {kind: values.from_flag(name, text) if "," in text or ":" in text else text}
+    return values.schedule_flag(text) if name == "F_schedule" else text
+
+
 def _with_flags(study: dict[str, Any], args: argparse.Namespace) -> dict[str, Any]:
-    if args.times and args.Dt:
+    flags = {name: vars(args)[name] for name in (*FLAGS, *SPELLINGS) if name != "sweep"}
+    flags = {name: _from_flag(name, text) for name, text in flags.items() if text is not None}
+    if {"times", "Dt"} <= flags.keys():
         raise ValueError("give --times or --Dt, not both")
-    overridden = {"times", "Dt", "sampling"} if args.steady else set()
+    overridden = {"widths", "waves"} if flags.keys() & {"widths", "waves"} else set()
+    if args.steady:
+        overridden |= {"times", "Dt", "sampling"}
     if args.steady is False or args.times or args.Dt:
-        overridden = {"steady", "stretch"}
-    study = {key: value for key, value in study.items() if key not in overridden}
-    for key, other in (("times", "Dt"), ("Dt", "times")):
-        if words := vars(args)[key]:
-            study[key] = values.from_flag(key, " ".join(words))
-            study.pop(other, None)
-    if args.initial is not None:
-        kind, colon, text = args.initial.partition(":")
-        items = values.from_flag("initial", text) if "," in text or ":" in text else text
-        study["initial"] = {kind: items} if colon else kind
-    if args.widths or args.waves:
-        study = {key: value for key, value in study.items() if key not in ("widths", "waves")}
-    if args.widths:
-        study["widths"] = " ".join(args.widths)
-    if args.waves:
-        study["waves"] = values.assignments("--waves", args.waves)
-    if args.precision:
-        study["precision"] = values.assignments("--precision", args.precision)
-    if args.observables:
-        study["observables"] = " ".join(args.observables)
-    if args.F_schedule is not None:
-        study["F_schedule"] = values.schedule_flag(args.F_schedule)
-    plain = (
-        "replicas",
-        "seed",
-        "sampling",
-        "stop_at",
-        "reuse",
-        "min_replicas",
-        "steady",
-        "stretch",
-    )
-    return study | {key: vars(args)[key] for key in plain if vars(args)[key] is not None}
+        overridden |= {"steady", "stretch"}
+    if args.times or args.Dt:
+        overridden |= {"times", "Dt"}
+    return {key: value for key, value in study.items() if key not in overridden} | flags
 
 
 def _times(study: dict[str, Any], model: Any, sweep: dict[str, Any]) -> Any:
@@ -177,15 +158,15 @@ def _like(stored: np.ndarray | None, typed: Any) -> Any:
     return stored if (np.abs(stored - typed) <= slack).all() else typed
 
 
-def checked(args: argparse.Namespace, stored: dict[str, np.ndarray]) -> tuple[Study, Any]:
-    """And the stores to reuse. `stored` holds the ranges of the store that is to be resumed."""
+def checked(args: argparse.Namespace, stored: dict[str, np.ndarray]) -> tuple[Study, Options]:
+    """The study and its options. `stored` holds the ranges of the store that is to be resumed."""
     study = _with_flags(
         _read(_checks.path("the study", args.study)) if args.study is not None else {}, args
     )
     flags = {name: vars(args)[name] for name in PARAMETERS if vars(args)[name] is not None}
     swept = values.table("[sweep]", study.get("sweep", {}), PARAMETERS)
     swept = {name: axis for name, axis in swept.items() if name not in flags}
-    for text in args.sweep:
+    for text in args.sweep or ():
         name, axis = values.assignment("--sweep", text)
         ((name, axis),) = values.table("--sweep", {name: axis}, PARAMETERS).items()
         if name in flags:
@@ -197,31 +178,37 @@ def checked(args: argparse.Namespace, stored: dict[str, np.ndarray]) -> tuple[St
     }
 
     model = _model(values.table("[model]", study.get("model", {}), PARAMETERS), flags, sweep)
-    is_steady = values.switch("steady", study.get("steady", False))
-    initial = study.get("initial", "steady" if is_steady else "empty")
-    observables = values.names(study.get("observables"))
-    if isinstance(observables, list):
-        observables = list(map(values.variable, observables))
-    shared = {
-        "model": model,
-        "initial": values.initial(initial, functools.partial(_like, stored.get("initial"))),
-        "sweep": sweep,
-        "widths": _widths(study),
-        "precision": _precision(study.get("precision")),
-        "observables": observables,
-        "F_schedule": values.schedule(study.get("F_schedule")),
-        **{key: values.number(key, study.get(key)) for key in COUNTS},
+    readers: Any = {NUMBER: values.number, SWITCH: values.switch, WORD: lambda _, x: values.word(x)}
+    given = {
+        name: readers[flag.kind](name, study[name])
+        for name, flag in FLAGS.items()
+        if name in study and flag.kind in readers
     }
-    if is_steady:
-        for name in sorted(study.keys() & {"times", "Dt", "sampling"}):
-            raise ValueError(f"a steady study chooses its own times and sampling; drop {name}")
-        stretch = values.number("stretch", study.get("stretch", 1))
-        return make_steady_study(stretch=stretch, **shared), study.get("reuse")
-    if "stretch" in study:
+    if given.get("steady"):
+        if chosen := sorted(study.keys() & {"times", "Dt", "sampling"}):
+            raise ValueError(f"a steady study chooses its own times and sampling; drop {chosen[0]}")
+    elif "stretch" in study:
         raise ValueError("stretch lengthens the times of a steady study; add --steady, or drop it")
-    for key in ("times", "replicas"):
-        if key not in study and (key != "times" or "Dt" not in study):
-            raise ValueError(f"{key} is missing: give --{key}, or {key} at the top of a study file")
-    times = _like(stored.get("times"), _times(study, model, sweep))
-    sampling = values.word(study.get("sampling", "instant"))
-    return make_study(times=times, sampling=sampling, **shared), study.get("reuse")
+    elif not study.keys() & {"times", "Dt"} or "replicas" not in study:
+        key = "replicas" if study.keys() & {"times", "Dt"} else "times"
+        raise ValueError(f"{key} is missing: give --{key}, or {key} at the top of a study file")
+    else:
+        given["times"] = _like(stored.get("times"), _times(study, model, sweep))
+    observables = values.names(study.get("observables"))
+    options = Options(
+        **given,
+        initial=values.initial(
+            study.get("initial"), functools.partial(_like, stored.get("initial"))
+        ),
+        sweep=sweep,
+        widths=_widths(study),
+        precision=_precision(study.get("precision")),
+        observables=[*map(values.variable, observables)]
+        if isinstance(observables, list)
+        else observables,
+        F_schedule=values.schedule(study.get("F_schedule")),
+        reuse=study.get("reuse"),
+        devices=values.devices(args.devices),
+        store=args.output,
+    )
+    return checked_study(model, options), options

@@ -11,20 +11,13 @@ import xarray as xr
 from .._measures.intervals import SAMPLINGS
 from .._measures.labels import BOUNDS
 from .._measures.observables import OBSERVABLES, available
-from .._model.parameters import EXTENSIONS, FIELDS, OF_TRAINS
+from .._model.parameters import FIELDS, is_in_use
 from .._study import reading
 from .._study.result import DONE
 from .._study.study import Study
 from .._study.verdicts import FLAGS
 
-COLUMNS = ("adatoms", "supersaturation_plus", "flux_plus", "step_position", "step_velocity")
-TRAIN_COLUMNS = ("height_variance", "width_variance", "widest_terrace", "adatoms")
 MAX_ROWS = 8
-
-
-def is_in_use(name: str, value: float) -> bool:
-    """Whether a field is worth showing."""
-    return value != (dict.fromkeys(EXTENSIONS, 0) | OF_TRAINS).get(name)
 
 
 def with_error(value: float, error: float) -> str:
@@ -39,8 +32,8 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{min(max(digits, 1), 15)}g} +- {error:.2g}"
 
 
-def chosen_scalars(result: xr.Dataset, preferred: Sequence[str], most: int = 0) -> list[str]:
-    """As many as are preferred: those with a precision, those of options in use, then the usual."""
+def chosen_scalars(result: xr.Dataset, preferred: Sequence[str]) -> list[str]:
+    """Choose scalars to show: those with a precision, those of options in use, then the usual."""
     scalars = [
         name for name, about in OBSERVABLES.items() if name in result.data_vars and not about.dims
     ]
@@ -51,17 +44,17 @@ def chosen_scalars(result: xr.Dataset, preferred: Sequence[str], most: int = 0) 
         *preferred,
         *scalars,
     ]
-    return [name for name in dict.fromkeys(ranked) if name in scalars][: most or len(preferred)]
+    return [name for name in dict.fromkeys(ranked) if name in scalars][: len(preferred)]
 
 
 def results(result: xr.Dataset) -> str:
     """A few times of one point, or the last time of a few points."""
     swept, time_dim = reading.sweep_dims(result), reading.time_dim(result)
-    columns = TRAIN_COLUMNS if reading.is_train(result) else COLUMNS
-    dims, names = swept or [str(time_dim)] * bool(time_dim), chosen_scalars(result, columns, 4)
-    shape, keys = [result.sizes[dim] for dim in dims], swept or ["time"] * bool(time_dim)
+    dims, keys = ([str(time_dim)], ["time"]) if time_dim and not swept else (swept, swept)
+    names = chosen_scalars(result, reading.geometry(result).headlines)
+    shape = [result.sizes[d] for d in dims]
     count, verdicts = math.prod(shape), [name for name in FLAGS if name in result]
-    by_point = [DONE, *verdicts] * bool(verdicts)
+    by_point = [DONE, *verdicts] if verdicts else []
     rows = [[*keys, *names, *by_point]]
     for flat in np.linspace(0, count - 1, min(count, MAX_ROWS)).round().astype(int):
         place = dict(zip(dims, np.unravel_index(flat, shape), strict=True))
@@ -95,29 +88,27 @@ def study_facts(study: Study) -> dict[str, Any]:
     shown = {name: value for name, value in fixed.items() if is_in_use(name, value)}
     varying = [name for name in FIELDS if name not in fixed and name not in study.grid.axes]
     times = _span(study.times.reshape(-1, study.samples)[0])
-    switches, initial = len(conditions.schedule.begins) - 1, conditions.initial
+    initial, schedule, names = conditions.initial, conditions.schedule, study.recipe.observables
+    is_everything = names == available(study.models, conditions.stop_at, study.recipe.interval)
+    pulses = f"{len(schedule.switches()):,} switches, factors up to {schedule.peak_factor:g}"
+    replicas = f"{study.replicas:,} at each point"
+    if study.precision:
+        replicas = f"at most {replicas}, and at least {study.goal.next_stop(0):,}"
     found = {
         "model": ", ".join(f"{name}={value:g}" for name, value in shown.items()),
         **{f"sweep {name}": _span(values) for name, values in study.grid.axes.items()},
         "varying": ", ".join(varying),
         "points": f"{study.points:,}",
-        "times": times + " at the first point; each has its own" * study.own_times,
-        "steady": f"the last interval is the window; stretch {study.steady:g}" * bool(study.steady),
+        "times": f"{times} at the first point; each has its own" if study.own_times else times,
+        "steady": study.steady and f"the last interval is the window; stretch {study.steady:g}",
         "sampling": SAMPLINGS[study.recipe.interval],
         "initial": initial if isinstance(initial, str) else f"{initial!r:.70}",
         "widths": "" if study.widths is None else _span(study.part([0]).widths_of(0)),
-        "F_schedule": ""
-        if conditions.schedule.is_steady
-        else f"{switches:,} switches, factors up to {conditions.schedule.factors.max():g}",
+        "F_schedule": "" if schedule.is_steady else pulses,
         "stop_at": conditions.stop_at,
-        "observables": ", ".join(study.recipe.observables)
-        * (
-            study.recipe.observables
-            != available(study.models, conditions.stop_at, study.recipe.interval)
-        ),
+        "observables": "" if is_everything else ", ".join(names),
         "precision": ", ".join(f"{name}={x:g}" for name, x in (study.precision or {}).items()),
-        "replicas": f"{'at most ' * bool(study.precision)}{study.replicas:,} at each point"
-        + f", and at least {min(study.min_replicas, study.replicas):,}" * bool(study.precision),
+        "replicas": replicas,
     }
     return {name: fact for name, fact in found.items() if fact}
 

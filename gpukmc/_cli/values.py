@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _checks
 from .._model import initial as starts
-from .._model.conditions import MAX_SWITCHES
+from .._model.schedule import MAX_SWITCHES
 from .._study.grid import MAX_AXIS
 from .parser import VALUES
 
@@ -43,7 +43,9 @@ def number(name: str, given: Any) -> Any:
             return kind(given)
         except ValueError:
             continue
-    hint = "; use a point for decimals, and no thousands separator" * any(map(str.isdigit, given))
+    hint = (
+        "; use a point for decimals, and no thousands separator" if re.search(r"\d", given) else ""
+    )
     raise ValueError(
         f"{name} must be a number such as 0.0025 or 1e6, not {reprlib.repr(given)}{hint}"
     )
@@ -57,7 +59,7 @@ def share(name: str, given: Any) -> Any:
 
 
 def numbers(name: str, given: Any) -> Any:
-    """One number, a list, or a range."""
+    """Read one number, a list, or a range."""
     if isinstance(given, dict):
         return _range(name, given)
     if isinstance(given, list):
@@ -111,7 +113,6 @@ def schedule(given: Any) -> Any:
 
 
 def schedule_flag(text: str) -> Any:
-    """What a study file would hold for it."""
     if "=" in text:
         return assignments("--F-schedule", [text])
     pairs = [item.split(":") for item in names(text)]
@@ -137,9 +138,8 @@ def word(given: Any) -> Any:
 
 
 def switch(name: str, given: Any) -> bool:
-    answers = {True: ("true", "yes", "on", "1"), False: ("false", "no", "off", "0")}
-    for answer in (answer for answer, words in answers.items() if word(str(given)) in words):
-        return answer
+    if (answer := word(str(given))) in ("true", "yes", "on", "1", "false", "no", "off", "0"):
+        return answer in ("true", "yes", "on", "1")
     raise ValueError(f"{name} must be true or false, not {reprlib.repr(given)}")
 
 
@@ -173,7 +173,7 @@ def assignment(flag: str, text: str) -> tuple[str, str]:
 
 
 def assignments(flag: str, texts: list[str]) -> dict[str, str]:
-    """From flags that each hold one, or several with commas between."""
+    """Read flags that each hold one NAME=VALUE, or several with commas between."""
     items = (item for text in texts for item in re.split(r",(?=[^,]*=)", text))
     return dict(assignment(flag, item) for item in items)
 

@@ -5,17 +5,15 @@ the replicas that are left. The next leg may run on any engine.
 """
 
 import abc
-import threading
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._measures import intervals
-from .._measures.tally import BATCH_MASK, CHANNELS, HELD, Channel, Tally, integrate
+from .._measures.sums_layout import BATCH_MASK, CHANNELS, HELD, Channel, SumsLayout, integrate
 from .._model import events
-from .._model.conditions import Conditions
-from .._model.parameters import Model
+from .._model.parameters import Model, is_train
 from .._model.table import Lattice
 from .._study import streams
 from .._study.states import Pending, States
@@ -23,7 +21,7 @@ from .._study.study import Part
 
 
 class Intervals(NamedTuple):
-    """For each sample, as `_measures.intervals` defines them."""
+    """The probes and ticks of each sample, as `_measures.intervals` defines them."""
 
     probes: np.ndarray  # int64
     tick_rates: np.ndarray  # float32
@@ -32,9 +30,7 @@ class Intervals(NamedTuple):
 class Extras(NamedTuple):
     """What the paper's model does not have."""
 
-    pieces: (
-        np.ndarray
-    )  # float32 (pieces, 3): deposition's own rate, and the piece's end as in `due`
+    pieces: np.ndarray  # float32 (pieces, 3): deposition's own rate, and the end as in `due`
     cell_rates: np.ndarray  # float32: an occupied cell's total, and the shares of its two rarest
     cell_events: np.ndarray  # int32: its three events, rarest first; empty if it only hops evenly
     stop_at: int  # 0 for never
@@ -47,7 +43,7 @@ class Train(NamedTuple):
 
 
 class Variant(NamedTuple):
-    """Each has a kernel of its own, so that a run pays for nothing that it does not use."""
+    """A kind of run with a kernel of its own, so that no run pays for what it does not use."""
 
     planes: bool
     interval: bool
@@ -65,14 +61,14 @@ class Point(NamedTuple):
     start_counts: np.ndarray  # int64 (cells,), or empty for an empty start
     start_thresholds: np.ndarray  # uint64 (cells,), or empty if no site is random
     start_scales: np.ndarray  # float32, likewise
-    channels: np.ndarray  # int64, from Tally.table
+    channels: np.ndarray  # int64, from SumsLayout.table
     intervals: Intervals | None
     extras: Extras | None
     train: Train | None
 
     @property
     def steps(self) -> int:
-        """Of a train; 0 for one step, which needs no table of them."""
+        """The steps of a train; 0 for one step, which needs no table of them."""
         return 0 if self.train is None else len(self.train.widths)
 
     @property
@@ -81,15 +77,14 @@ class Point(NamedTuple):
 
     @property
     def variant(self) -> Variant:
-        is_train = self.train is not None
-        planes = self.cells <= streams.PLANE_CELLS and not is_train
-        return Variant(planes, self.intervals is not None, self.extras is not None, is_train)
+        planes = self.cells <= streams.PLANE_CELLS and not self.steps
+        return Variant(planes, self.intervals is not None, self.extras is not None, self.steps > 0)
 
 
 class Job(NamedTuple):
     """Replicas start .. stop-1 of a point, or those of them that are `pending`."""
 
-    point: Point
+    point: Any  # a Point. A job travels without it, and its worker makes it
     start: int
     stop: int
     cost: float = 1.0  # of a replica, roughly, beside the other jobs
@@ -104,12 +99,13 @@ class Job(NamedTuple):
 class Leg(NamedTuple):
     """What an engine did with a job."""
 
-    differences: np.ndarray  # of the sums, as `Tally.table` describes
+    differences: np.ndarray  # of the sums, as `SumsLayout.table` describes
     left: Pending
     ended: States  # if the job keeps them
+    rows: Any = None  # if given, `differences` holds only these rows of (batch, sample)
 
     def sums(self, point: Point) -> np.ndarray:
-        """Of a job that this leg ran whole."""
+        """The sums of a job that this leg ran whole."""
         return integrate(self.differences, int(point.channels[HELD]))
 
 
@@ -136,10 +132,6 @@ def gpu_capacity(lanes: int, memory: int) -> Capacity:
     return Capacity(lanes, GPU_ROUND_SECONDS / lanes, bundle, pools_jobs=True, vector=lanes)
 
 
-class Cancelled(Exception):
-    """An engine was told to stop."""
-
-
 class Engine(abc.ABC):
     name: str
     capacity: Capacity
@@ -151,29 +143,20 @@ class Engine(abc.ABC):
         A job that is pending or keeps its states may also come back early, if they did not all fit.
         """
 
-    def run(self, jobs: Sequence[Job], cancel: threading.Event) -> list[np.ndarray]:
-        """The sums of whole jobs. Raises Cancelled soon after `cancel` is set."""
-        return whole_sums(jobs, self.run_legs(jobs, cancel.is_set))
-
 
 def untouched(job: Job) -> Leg:
     return Leg(np.zeros(job.point.sums_shape, np.int64), job.replicas, States())
 
 
-def whole_sums(jobs: Sequence[Job], legs: Sequence[Leg]) -> list[np.ndarray]:
-    if any(len(leg.left) for leg in legs):
-        raise Cancelled
-    return [leg.sums(job.point) for job, leg in zip(jobs, legs, strict=True)]
+def whole_sums(run_legs: Callable[..., list[Leg]], jobs: Sequence[Job]) -> list[np.ndarray]:
+    """Run fresh jobs to their end, without a pause, and return their sums."""
+    return [leg.sums(job.point) for job, leg in zip(jobs, run_legs(jobs, bool), strict=True)]
 
 
-def make_point(
-    model: Model,
-    times: np.ndarray,
-    conditions: Conditions,
-    seed: int,
-    tally: Tally,
-    widths: np.ndarray,
-) -> Point:
+def point_of(part: Part, row: int, sums_layout: SumsLayout | None = None) -> Point:
+    """A point of a study, with the study's channels unless others are given."""
+    model, conditions, times = part.models.model(row), part.recipe.conditions, part.times[row]
+    sums_layout, widths = sums_layout or part.recipe.sums_layout, part.widths_of(row)
     start = conditions.start(model)
     random = start.mean.any()
     ratio = start.ratio if random else np.empty(0)
@@ -181,35 +164,29 @@ def make_point(
         scales = -1 / np.log(ratio)
 
     schedule = conditions.schedule
-    pieces = np.stack([schedule.begins * model.D, schedule.factors])
+    pieces = schedule.pieces(model.D)
     scheduled = model.F > 0 and not schedule.is_steady
-    deposits_apart = scheduled or (model.permeability > 0 and model.steps == 1)
+    deposits_apart = scheduled or (model.permeability > 0 and not is_train(model))
     extended = deposits_apart or events.splits_cells(model) or conditions.stop_at
 
-    channels = tally.table(lattice := Lattice.of(model)).copy()
+    channels = sums_layout.table(lattice := Lattice.of(model)).copy()
     if not model.desorption:  # so that the sums do not depend on a sweep's other points
         channels[Channel.OCCUPIED] = -1
     if not scheduled:
         pieces = np.array([[0.0], [float(deposits_apart)]])
     return Point(
         cells=lattice.cells,
-        key=streams.point_key(seed, model, start, pieces if scheduled else None, widths),
+        key=streams.point_key(part.seed, model, start, pieces if scheduled else None, widths),
         rates=events.rate_table(model, with_deposits=not deposits_apart),
         due=_split(times * model.D),
         start_counts=start.fixed if random or start.fixed.any() else np.empty(0, np.int64),
         start_thresholds=(ratio * 2.0**64).astype(np.uint64),
         start_scales=scales.astype(np.float32),
         channels=channels,
-        intervals=_intervals(model, times) if tally.interval else None,
+        intervals=_intervals(model, times) if sums_layout.interval else None,
         extras=_extras(model, pieces, conditions.stop_at) if extended else None,
-        train=_train(model, widths) if model.steps > 1 else None,
+        train=_train(model, widths) if is_train(model) else None,
     )
-
-
-def point_of(part: Part, row: int, tally: Tally | None = None) -> Point:
-    model, recipe = part.models.model(row), part.recipe
-    times, widths = part.times[row], part.widths_of(row)
-    return make_point(model, times, recipe.conditions, part.seed, tally or recipe.tally, widths)
 
 
 def _train(model: Model, widths: np.ndarray) -> Train:

@@ -1,7 +1,7 @@
-"""What an observable is made of: a label, a formula in the channels' means, and a grain.
+"""What an observable is made of: a label, a formula in the channels' means, and a rare episode.
 
 Means have the axes (estimate, point, time) and then the channel's own. Estimate 0 is the mean over
-all replicas; the others are that mean, nudged by one batch each. Every formula is linear but for
+all replicas; the others are that mean, shifted by one batch each. Every formula is linear but for
 factors taken from estimate 0, which is what makes the errors from batches exact.
 """
 
@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._model.table import Models
-from .rarity import Grains
-from .tally import Channel
+from .rarity import RareEpisodes
+from .sums_layout import Channel
 
 
 class Means:
@@ -34,21 +34,22 @@ class Observable(NamedTuple):
     long_name: str
     units: str
     formula: Callable[[Means], Any]
-    grain: Callable[[Grains, Any], Any]  # given the intervals' lengths, or None
+    episode: Callable[[RareEpisodes, Any], Any]  # given the intervals' lengths, or None
     dims: tuple[str, ...] = ()
     at_instant: bool = False  # even with interval sampling
     needs: str = ""  # the field or option without which it is left out
+    is_counted: bool = False  # from events, so that only intervals have it
     is_variance: bool = False
     tail: float | None = None  # for a sum of squares: how many means one replica may well add
 
-    def unseen(self, grain: Any, mean: np.ndarray, share: Any) -> Any:
+    def unseen(self, episode: Any, mean: np.ndarray, share: Any) -> Any:
         """What one unseen episode would add to a mean, of which a replica has this share."""
         if self.tail is not None:  # a change adds its own square, and its product with the rest
-            grown = grain + 2 * np.sqrt(grain * np.abs(mean))
-            return np.maximum(grown, (grain > 0) * self.tail * np.abs(mean)) * share
+            grown = episode + 2 * np.sqrt(episode * np.abs(mean))
+            return np.maximum(grown, (episode > 0) * self.tail * np.abs(mean)) * share
         if not self.is_variance:
-            return grain * share
+            return episode * share
         # A variance that is low by chance has a low scatter too. So allow for a replica two
         # deviations out, and among very few replicas for the 2% tail of chi-squared.
         few = 9 * share
-        return np.maximum(grain, 4 * np.abs(mean)) * share * (1 + few * few * few)
+        return np.maximum(episode, 4 * np.abs(mean)) * share * (1 + few * few * few)

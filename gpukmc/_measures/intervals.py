@@ -32,7 +32,7 @@ def bounds(times: np.ndarray) -> np.ndarray:
 
 
 def lengths(spans: np.ndarray, D: Any) -> np.ndarray:
-    """Of `bounds`, in units of 1/D."""
+    """The lengths of the spans that `bounds` gives, in units of 1/D."""
     return np.asarray((spans[..., 1] - spans[..., 0]) * D)
 
 

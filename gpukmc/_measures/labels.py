@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex
 
+from .._model.parameters import MATERIAL, PARAMETERS
 from .._model.table import Lattice
 from . import intervals
 from .observables import OBSERVABLES, lattice_axes
@@ -42,30 +43,12 @@ QUANTITIES = {
 }
 
 COORDINATES = {
-    "N": Quantity("number of sites"),
-    "k": Quantity("detachment factor"),
-    "F": Quantity("deposition rate", "1/time"),
-    "D": Quantity("hop rate", "1/time"),
-    "phi_plus": Quantity("attachment factor right of the step"),
-    "phi_minus": Quantity("attachment factor left of the step"),
-    "a": Quantity("lattice spacing", "length"),
-    "desorption": Quantity("desorption rate of an occupied site", "1/time"),
-    "drift": Quantity("bias of hops toward larger x"),
-    "permeability": Quantity("factor on hops across the step"),
-    "steps": Quantity("number of steps"),
-    "repulsion": Quantity("strength of the steps' repulsion"),
-    "E_repulsion": Quantity("energy E_repulsion", "eV"),
+    **{name: Quantity(p.label, p.units) for name, p in (PARAMETERS | MATERIAL).items()},
     "terrace": Quantity("terrace, which lies right of the step of that number"),
     "step": Quantity("number of the step"),
     "width": Quantity("sites of a terrace; the last is that many or more"),
     "mode": Quantity("periods of a wave round the ring"),
     "start_width": Quantity("sites that the terrace starts with"),
-    "temperature": Quantity("temperature", "K"),
-    "attempt_frequency": Quantity("attempt frequency", "1/time"),
-    **{
-        f"E_{name}": Quantity(f"energy E_{name}", "eV")
-        for name in ("hop", "bond", "plus", "minus", "desorption", "drift", "permeability")
-    },
     "point": Quantity("place in the list of models"),
     "sample": Quantity("place among the sample times"),
     "replica": Quantity("number of the replica"),
@@ -85,7 +68,6 @@ def with_errors(names: Iterable[str]) -> list[str]:
 
 
 def attributes_of(name: str, interval: bool) -> dict[str, str]:
-    """Of an observable or its error, with CF's cell_methods where it is needed."""
     if not interval:
         return QUANTITIES[name].attrs
     method = "point" if OBSERVABLES[name.removesuffix("_se")].at_instant else "mean"

@@ -1,45 +1,75 @@
-"""Every observable, and the channels and axes that a choice of them needs."""
+"""Every observable, the geometry that offers it, and the channels and axes that it needs."""
 
 import functools
 from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.parameters import Model
+from .._model.parameters import Model, is_train
 from .._model.table import Lattice, Models
 from .._model.widths import NARROWEST
 from .formulas import Means, Observable
-from .one_step import OF_ONE_STEP
-from .tally import COUNT_BINS, COUNT_CLASSES, WIDEST_BIN, Channel, Tally, group_width
-from .trains import NEED_INTERVALS, OF_TRAINS
+from .one_step import STEP_OBSERVABLES
+from .sums_layout import COUNT_BINS, COUNT_CLASSES, WIDEST_BIN, Channel, SumsLayout, group_width
+from .trains import TRAIN_OBSERVABLES
 
-# For labels, which a name has whatever the model. Its formula is in `observables_of`.
-OBSERVABLES = OF_ONE_STEP | {name: OF_TRAINS[name] for name in OF_TRAINS if name not in OF_ONE_STEP}
+# For labels, which a name has whatever the model. Its formula is that of the geometry.
+OBSERVABLES = STEP_OBSERVABLES | {
+    name: TRAIN_OBSERVABLES[name] for name in TRAIN_OBSERVABLES if name not in STEP_OBSERVABLES
+}
 
 
-def observables_of(is_train: bool) -> dict[str, Observable]:
-    return OF_TRAINS if is_train else OF_ONE_STEP
+class Geometry(NamedTuple):
+    """What tells the results of one step from those of a train."""
+
+    name: str
+    fewest_steps: int
+    headlines: tuple[str, ...]  # the scalars that tables show first
+    mapped: tuple[str, ...]  # and those that plots of sweeps show
+
+    @property
+    def observables(self) -> dict[str, Observable]:
+        return TRAIN_OBSERVABLES if self == TRAIN else STEP_OBSERVABLES
+
+    def lacks(self, name: str, m: Any, stop_at: int | None, interval: bool) -> str:
+        """What a run would need to have that observable; empty if it has it."""
+        if name not in self.observables:
+            return f"is an observable of {(ONE_STEP if self == TRAIN else TRAIN).name}"
+        about, needs = self.observables[name], []
+        if about.needs and not np.any(
+            stop_at if about.needs == "stop_at" else getattr(m, about.needs)
+        ):
+            needs.append(about.needs)
+        if about.is_counted and not interval:
+            needs.append('sampling="interval" in a train, where it is counted')
+        return f"needs {' and '.join(needs)}; set it" if needs else ""
+
+
+ONE_STEP = Geometry(
+    "one step alone, not a train",
+    1,
+    ("adatoms", "supersaturation_plus", "flux_plus", "step_position"),
+    ("adatoms", "flux_correction_plus", "pile_up", "step_velocity"),
+)
+_OF_WIDTHS = "height_variance", "width_variance", "widest_terrace", "adatoms"
+TRAIN = Geometry("a train; set steps to 2 or more", 2, _OF_WIDTHS, _OF_WIDTHS)
+
+
+def geometry_of(m: Model | Models | Lattice) -> Geometry:
+    return TRAIN if is_train(m) else ONE_STEP
 
 
 def available(m: Model | Models, stop_at: int | None, interval: bool = False) -> tuple[str, ...]:
     """The observables that mean something for at least one of the models."""
-    is_train = bool(np.any(m.steps > 1))
-
-    def is_on(need: str) -> bool:
-        return stop_at is not None if need == "stop_at" else bool(np.any(getattr(m, need)))
-
-    return tuple(
-        name
-        for name, about in observables_of(is_train).items()
-        if (not about.needs or is_on(about.needs))
-        and (interval or not is_train or name not in NEED_INTERVALS)
-    )
+    geometry = geometry_of(m)
+    return tuple(n for n in geometry.observables if not geometry.lacks(n, m, stop_at, interval))
 
 
 def lattice_axes(
     lattice: Lattice, names: Collection[str] = tuple(OBSERVABLES)
 ) -> dict[str, np.ndarray]:
-    """Those that the observables use."""
+    """The labels of the dimensions that these observables use."""
     ranges = {
         "site": (1, lattice.N),
         "lab_site": (0, lattice.N),
@@ -58,23 +88,24 @@ def own_dims(names: Collection[str]) -> set[str]:
 
 
 @functools.cache
-def channels_of(name: str, interval: bool, is_train: bool = False) -> frozenset[Channel]:
-    """Found by trying the formula, so that no list can fall out of step with it."""
-    seen, model = set(), Model(3, 0.1, steps=1 + is_train)
+def channels_of(name: str, interval: bool, geometry: Geometry) -> frozenset[Channel]:
+    """The channels that a formula reads. Trying it keeps any list from falling out of step."""
+    seen, model = set(), Model(3, 0.1, steps=geometry.fewest_steps)
 
     def read(channel: Channel) -> np.ndarray:
         seen.add(channel)
         width = group_width(channel, Lattice.of(model))
-        return np.ones(
-            (1, 1, 1, *[model.N] * (channel >= Channel.BY_CLASS), *[width] * (width > 1))
-        )
+        sites = (model.N,) if channel >= Channel.BY_CLASS else ()
+        return np.ones((1, 1, 1, *sites, width) if width > 1 else (1, 1, 1, *sites))
 
     means = Means(read, Models.of([model])[:, None], np.ones((1, 1)) if interval else None)
-    observables_of(is_train)[name].formula(means)
+    geometry.observables[name].formula(means)
     return frozenset(seen)
 
 
 @functools.cache
-def tally_for(names: tuple[str, ...], interval: bool, stops: bool, is_train: bool = False) -> Tally:
-    needed = {channel for name in names for channel in channels_of(name, interval, is_train)}
-    return Tally.covering(needed, interval, stops)
+def layout_for(
+    names: tuple[str, ...], interval: bool, stops: bool, geometry: Geometry
+) -> SumsLayout:
+    needed = {channel for name in names for channel in channels_of(name, interval, geometry)}
+    return SumsLayout.covering(needed, interval, stops)

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._model.parameters import Model
 from .._model.table import Models
+from .dwell_times import DwellTimes
 from .formulas import Means, Observable
-from .rarity import Grains
-from .tally import COUNT_CLASSES, Channel, from_limbs
-from .visits import Visits
+from .rarity import RareEpisodes
+from .sums_layout import COUNT_CLASSES, Channel, from_limbs
 
 C = Channel
 
@@ -23,7 +23,7 @@ def per_length(values: Any, m: Models, axes: int = 1) -> Any:
 
 
 def _edge_excess(x: Means, side: str) -> Any:
-    """Intervals only: adatoms beyond the first on an edge site."""
+    """The adatoms beyond the first on an edge site, from the sums of intervals."""
     return x[C.FIRST_PILED] + x[C.ON_FIRST] if side == "plus" else x[C.LAST_PILED] + x[C.ON_LAST]
 
 
@@ -67,7 +67,7 @@ def _step_variance(x: Means) -> Any:
 
 
 def _net_attachment(x: Means, side: str) -> Any:
-    """In units of D phi, from the states of the edge."""
+    """Attachment less detachment in units of D phi, from the states of the edge."""
     ready = x[C.FIRST_OCCUPIED] - x[C.FIRST_PILED] if side == "plus" else x[C.LAST_ALONE]
     return ready - x.m.k * (1 - x[C.LAST_OCCUPIED])
 
@@ -77,11 +77,11 @@ def _counting_weight(m: Models, lengths: Any, side: str) -> Any:
 
     The best weight for the count is the chance that an event is undone within the interval.
     """
-    visits = Visits(m, lengths / 2)
+    dwell = DwellTimes(m, lengths / 2)
     if side == "through":
-        returns = m.permeability * (visits.on_edge("plus") + visits.on_edge("minus"))
+        returns = m.permeability * (dwell.on_edge("plus") + dwell.on_edge("minus"))
         return returns / (1 + returns)
-    return getattr(m, f"phi_{side}") * visits.on_edge(side)
+    return getattr(m, f"phi_{side}") * dwell.on_edge(side)
 
 
 def _blend(x: Means, integral: Any, count: Channel, side: str) -> Any:
@@ -91,7 +91,7 @@ def _blend(x: Means, integral: Any, count: Channel, side: str) -> Any:
     return x.m.D * ((1 - weight) * integral + weight / np.maximum(x.lengths, 1e-100) * x[count])
 
 
-def _blend_grain(g: Grains, lengths: Any, integral: Any, side: str) -> Any:
+def _blend_episode(g: RareEpisodes, lengths: Any, integral: Any, side: str) -> Any:
     if lengths is None:
         return g.m.D * integral
     weight = _counting_weight(g.m, lengths, side)
@@ -103,9 +103,9 @@ def _uptake(x: Means, side: str) -> Any:
     return _blend(x, getattr(x.m, f"phi_{side}") * _net_attachment(x, side), count, side)
 
 
-def _uptake_grain(g: Grains, lengths: Any, side: str) -> Any:
+def _uptake_episode(g: RareEpisodes, lengths: Any, side: str) -> Any:
     integral = getattr(g.m, f"phi_{side}") * np.maximum(g.edge(side), g.m.k * g.edge("minus"))
-    return _blend_grain(g, lengths, integral, side)
+    return _blend_episode(g, lengths, integral, side)
 
 
 def _through(x: Means) -> Any:
@@ -114,9 +114,9 @@ def _through(x: Means) -> Any:
     return _blend(x, x.m.permeability * rate, C.CROSSED, "through")
 
 
-def _through_grain(g: Grains, lengths: Any) -> Any:
+def _through_episode(g: RareEpisodes, lengths: Any) -> Any:
     rate = np.maximum((1 + g.m.drift) * g.edge("minus"), (1 - g.m.drift) * g.edge("plus"))
-    return _blend_grain(g, lengths, g.m.permeability * rate, "through")
+    return _blend_episode(g, lengths, g.m.permeability * rate, "through")
 
 
 def supersaturation(density: Any, m: Model | Models) -> Any:
@@ -148,7 +148,7 @@ def _correction(side: str, where: str) -> Observable:
 
 
 # "length" is the unit of a, and "time" is the unit of 1/D.
-OF_ONE_STEP = {
+STEP_OBSERVABLES = {
     "density": Observable(
         "adatom density in the step's frame",
         "1/length",
@@ -219,13 +219,13 @@ OF_ONE_STEP = {
         "flux right of the step",
         "1/time",
         lambda x: 0.0 - _uptake(x, "plus"),
-        lambda g, lengths: _uptake_grain(g, lengths, "plus"),
+        lambda g, lengths: _uptake_episode(g, lengths, "plus"),
     ),
     "flux_minus": Observable(
         "flux left of the step",
         "1/time",
         lambda x: _uptake(x, "minus"),
-        lambda g, lengths: _uptake_grain(g, lengths, "minus"),
+        lambda g, lengths: _uptake_episode(g, lengths, "minus"),
     ),
     "step_velocity": Observable(
         "step velocity",
@@ -233,7 +233,7 @@ OF_ONE_STEP = {
         lambda x: x.m.a * (_uptake(x, "minus") + _uptake(x, "plus")),
         lambda g, lengths: (
             g.m.a
-            * np.maximum(_uptake_grain(g, lengths, "plus"), _uptake_grain(g, lengths, "minus"))
+            * np.maximum(_uptake_episode(g, lengths, "plus"), _uptake_episode(g, lengths, "minus"))
         ),
     ),
     "supersaturation_plus": _supersaturation("plus", "right"),
@@ -248,7 +248,7 @@ OF_ONE_STEP = {
         at_instant=True,
     ),
     "flux_through": Observable(
-        "flux across the step", "1/time", _through, _through_grain, needs="permeability"
+        "flux across the step", "1/time", _through, _through_episode, needs="permeability"
     ),
     "desorption_flux": Observable(
         "rate of desorption",

@@ -1,6 +1,6 @@
 """What a value's error must allow for: an episode so rare that no replica happened to show it.
 
-A *grain* is what one such episode adds to one replica's value. It is 0 where the model rules the
+A *episode* is what one such episode adds to one replica's value. It is 0 where the model rules the
 episode out, so what is certain keeps an error of 0. Arrays are over (point, time), and then the
 observable's own dimensions.
 """
@@ -15,8 +15,8 @@ from .._model import initial as starts
 from .._model.conditions import Conditions
 from .._model.events import SMALLEST_RATE
 from .._model.table import Models
-from .tally import COUNT_BINS, COUNT_CLASSES
-from .visits import Visits
+from .dwell_times import DwellTimes
+from .sums_layout import COUNT_BINS, COUNT_CLASSES
 
 DILUTE_K = 0.25
 LONG_EPISODE = 2.0  # times the mean; durations have an exponential tail
@@ -39,19 +39,19 @@ class Window(NamedTuple):
         return cls(times, 0.0, np.ones_like)
 
 
-class Grains:
+class RareEpisodes:
     def __init__(
         self, models: Models, conditions: Conditions, window: Window, replicas: np.ndarray
     ) -> None:
         """`models` has one lattice, and arrays over (point, 1)."""
         self.m, self._window, self._replicas = models, window, replicas
-        m, self._visits = models, Visits(models, window.span)
+        m, self._dwell = models, DwellTimes(models, window.span)
         self._begun = window.end > 0
         is_named = isinstance(conditions.initial, str)
         start = starts.profile("empty" if is_named else conditions.initial, models[:1, 0].model(0))
         mean = start.mean[None, :]
         if conditions.initial in ("equilibrium", "steady"):
-            mean = m.k + m.F * conditions.schedule.factors[0] * (conditions.initial == "steady")
+            mean = m.k + m.F * conditions.schedule.first_factor * (conditions.initial == "steady")
         self._random_sites = np.broadcast_to(mean > 0, (len(m), len(start.mean)))
         self._random, fixed = self._random_sites.any(axis=1, keepdims=True), start.fixed.sum()
 
@@ -84,55 +84,54 @@ class Grains:
         return self._begun & (self._exchange > 0) & (self._most > 0)
 
     def edge(self, side: str) -> Any:
-        """Of the adatoms on an edge site."""
-        return self._end_varies(side) * self._share(self._visits.on_edge(side), probed=False)
+        return self._end_varies(side) * self._share(self._dwell.on_edge(side), probed=False)
 
     def edge_pile(self, side: str) -> Any:
-        share = self._share(self._visits.in_pile(), probed=False)
+        share = self._share(self._dwell.in_pile(), probed=False)
         return (self._end_varies(side) & (self._most > 1)) * share
 
     def beside_steps(self, side: str | None) -> Any:
-        """In a train, where they are probed: of the adatoms on that side, or else of a pile."""
-        duration = self._visits.on_edge(side) if side else self._visits.in_pile()
+        """An adatom on that side of a train's step, or else a pile there. Both are probed."""
+        duration = self._dwell.on_edge(side) if side else self._dwell.in_pile()
         return ((self._begun | self._random) & (self._most > (not side))) * self._share(duration)
 
     def _profile(self, duration: Any, fewest: int, ends: Callable[[str], Any] | None) -> Any:
-        grains = self._varies * ((self._most >= fewest) * self._share(duration))[..., None]
+        episodes = self._varies * ((self._most >= fewest) * self._share(duration))[..., None]
         if ends:
-            grains[..., 0], grains[..., -1] = ends("plus"), ends("minus")
-        return grains
+            episodes[..., 0], episodes[..., -1] = ends("plus"), ends("minus")
+        return episodes
 
     def sites(self) -> Any:
-        return self._profile(self._visits.on_site(), 1, self.edge)
+        return self._profile(self._dwell.on_site(), 1, self.edge)
 
     def piles(self) -> Any:
-        return self._profile(self._visits.in_pile(), 2, self.edge_pile)
+        return self._profile(self._dwell.in_pile(), 2, self.edge_pile)
 
     def lab(self, piles: bool) -> Any:
-        duration = self._visits.in_pile() if piles else self._visits.on_site()
-        grains = self._profile(duration, 1 + piles, None)
-        return np.concatenate([grains[..., :1] * self.step[..., None], grains], axis=-1)
+        duration = self._dwell.in_pile() if piles else self._dwell.on_site()
+        episodes = self._profile(duration, 1 + piles, None)
+        return np.concatenate([episodes[..., :1] * self.step[..., None], episodes], axis=-1)
 
     def classes(self) -> Any:
         count = np.arange(1, COUNT_CLASSES + 1)
         most, fewest = self._most[..., None], self._fewest[..., None]
         possible = (count <= most) & ((fewest <= count) | (count == COUNT_CLASSES))
         varies = self._varies | (self._most > self._fewest)[..., None]
-        grains = varies * self._share(self._visits.on_site())[..., None]
-        return (possible * count)[..., None] * grains[..., None, :]  # all may be on one site
+        episodes = varies * self._share(self._dwell.on_site())[..., None]
+        return (possible * count)[..., None] * episodes[..., None, :]  # all may be on one site
 
     def adatoms(self) -> Any:
-        return (self._most > self._fewest) * self._share(self._visits.on_terrace())
+        return (self._most > self._fewest) * self._share(self._dwell.on_terrace())
 
     def occupied(self) -> Any:
         changes = (self._most > self._fewest) | (self._begun & (self._most > 1))
-        return changes * self._share(self._visits.on_terrace())
+        return changes * self._share(self._dwell.on_terrace())
 
     def counts(self) -> Any:
         count = np.arange(COUNT_BINS)
         fewest = np.minimum(self._fewest, COUNT_BINS - 1)[..., None]
         possible = (fewest <= count) & (count <= self._most[..., None])
-        life = self._visits.on_terrace()
+        life = self._dwell.on_terrace()
         # A state of more adatoms ends sooner, unless k is so high that tall piles hold the step.
         piled = np.maximum(self.m.k - DILUTE_K, 0) / ((1 - self.m.k) * (self.m.N - 1)) ** 2
         if piled.any():
@@ -146,10 +145,10 @@ class Grains:
 
     def events(self) -> Any:
         """An adatom that no replica gained would have hopped many times."""
-        life = Visits(self.m, self._window.end * self.m.D).on_terrace()
+        life = DwellTimes(self.m, self._window.end * self.m.D).on_terrace()
         expected = np.minimum(1.0, self._random + self._arrivals * self._replicas)
         return (self._begun & (self._most > 0)) * (1 + LONG_EPISODE * life * np.sqrt(expected))
 
     def counted(self) -> Any:
-        """Of the rate of events that are counted over an interval."""
+        """One more event, in a rate that is counted over an interval."""
         return (self._begun & (self._most > 0)) / np.maximum(self._window.span, 1e-100)

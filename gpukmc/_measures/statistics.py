@@ -15,9 +15,9 @@ from .._model.conditions import Conditions
 from .._model.table import Lattice, Models
 from . import intervals
 from .formulas import Means
-from .observables import OBSERVABLES, lattice_axes, observables_of, tally_for
-from .rarity import Grains, Window
-from .tally import COUNTED, TIMED, Channel, Tally
+from .observables import OBSERVABLES, Geometry, geometry_of, lattice_axes, layout_for
+from .rarity import RareEpisodes, Window
+from .sums_layout import COUNTED, TIMED, Channel, SumsLayout
 
 SLAB_BYTES = 4_000_000  # sums converted at once; keeps the temporaries small
 SCALAR_CHANNELS = 16  # about as many as all scalars read
@@ -38,12 +38,12 @@ class Recipe:
     conditions: Conditions
     interval: bool
     observables: tuple[str, ...]
-    is_train: bool = False
+    geometry: Geometry
 
     @property
-    def tally(self) -> Tally:
+    def sums_layout(self) -> SumsLayout:
         stops = self.conditions.stop_at is not None
-        return tally_for(self.observables, self.interval, stops, self.is_train)
+        return layout_for(self.observables, self.interval, stops, self.geometry)
 
 
 def over_batches(values: np.ndarray) -> np.ndarray:
@@ -62,20 +62,20 @@ def along(values: Any, like: np.ndarray, leading: int = 0) -> np.ndarray:
 
 class Estimate(NamedTuple):
     mean: np.ndarray
-    nudges: np.ndarray  # for each batch; their squares add up to the mean's variance
+    batch_residuals: np.ndarray  # for each batch; their squares add up to the mean's variance
 
-    def error(self, grain: Any = 0.0) -> np.ndarray:
+    def error(self, episode: Any = 0.0) -> np.ndarray:
         """The scatter of the batches, and an allowance for episodes that none of them showed.
 
         Where a few large episodes skew the batches, the third moment over the second is their size.
         """
         with np.errstate(over="ignore", invalid="ignore"):
-            powers = self.nudges * self.nudges
+            powers = self.batch_residuals * self.batch_residuals
             variance = over_batches(powers)
-            powers *= self.nudges
+            powers *= self.batch_residuals
             skew = np.abs(over_batches(powers)) / np.where(variance > 0, variance, 1.0)
-            grain = np.maximum(grain, np.where(np.isfinite(skew), skew, 0.0))
-            return np.sqrt(variance + UNSEEN * grain * grain)
+            episode = np.maximum(episode, np.where(np.isfinite(skew), skew, 0.0))
+            return np.sqrt(variance + UNSEEN * episode * episode)
 
 
 class _Weights:
@@ -91,14 +91,14 @@ class _Weights:
         self.scale = widening / (np.sqrt(rest) * self.total)
 
     def estimates(self, sums: np.ndarray) -> np.ndarray:
-        """The mean, and then that mean nudged by each batch."""
+        """The mean, and then that mean shifted by each batch."""
         result = np.empty((1 + len(sums), *sums.shape[1:]))
-        mean, nudged = result[:1], result[1:]
-        nudged[...] = sums
-        mean[0] = over_batches(nudged) / along(self.total, sums, 1)
-        nudged -= mean * along(self.each, sums)
-        nudged *= along(self.scale, sums, 1)
-        nudged += mean
+        mean, shifted = result[:1], result[1:]
+        shifted[...] = sums
+        mean[0] = over_batches(shifted) / along(self.total, sums, 1)
+        shifted -= mean * along(self.each, sums)
+        shifted *= along(self.scale, sums, 1)
+        shifted += mean
         return result
 
 
@@ -111,28 +111,28 @@ class Batches:
     def __init__(
         self,
         sums: np.ndarray,
-        tally: Tally,
+        sums_layout: SumsLayout,
         models: Models,
         spans: np.ndarray,
         conditions: Conditions,
     ) -> None:
-        self._sums, self._tally, self._lattice = sums, tally, models.lattice()
-        self.observables = observables_of(self._lattice.steps > 1)
+        self._sums, self._sums_layout, self._lattice = sums, sums_layout, models.lattice()
+        self.observables = geometry_of(self._lattice).observables
         self.m, self.times, self._conditions = models[:, None], spans[..., 1], conditions
         self._spans = spans
-        self.lengths = intervals.lengths(spans, self.m.D) if tally.interval else None
+        self.lengths = intervals.lengths(spans, self.m.D) if sums_layout.interval else None
         self.probes = None if self.lengths is None else intervals.probes(self.lengths, self.m.N)
         self._running = _Weights(self._read(Channel.RUNNING).astype(np.float64))
-        self.started = over_batches(tally.started(sums))
+        self.started = over_batches(sums_layout.started(sums))
         running = self._running.total
         self._bessel = running / np.maximum(running - 1, 1)
         self._known: dict[Channel, np.ndarray] = {}
 
     def _read(self, channel: Channel) -> Any:
-        return self._tally.read(self._sums, channel, self._lattice)
+        return self._sums_layout.read(self._sums, channel, self._lattice)
 
     def _cut(self, channel: Channel) -> Any:
-        return self._read(channel) if channel in self._tally.channels else 0.0
+        return self._read(channel) if channel in self._sums_layout.channels else 0.0
 
     @functools.cached_property
     def _probed(self) -> _Weights:
@@ -140,13 +140,14 @@ class Batches:
 
     @functools.cached_property
     def _timed(self) -> _Weights:
-        """In ticks."""
         return _Weights(self._probed.each * 2.0**intervals.TICK_BITS + self._cut(Channel.CUT_TICKS))
 
     def _estimates(self, channel: Channel) -> np.ndarray:
         sums = self._read(channel)
         if channel == Channel.RUNNING:
-            return _Weights(self._tally.started(self._sums).astype(np.float64)).estimates(sums)
+            return _Weights(self._sums_layout.started(self._sums).astype(np.float64)).estimates(
+                sums
+            )
         if self.probes is None or channel < Channel.FIRST_OCCUPIED:
             return self._running.estimates(sums)
         if channel in COUNTED:
@@ -179,23 +180,27 @@ class Batches:
             return Window.of_instants(self.times)
         return Window.of_intervals(self.times, self.lengths, 1 / self.probes)
 
-    def grains(self, window: Window) -> Grains:
-        return Grains(self.m, self._conditions, window, self.started.max(axis=1, keepdims=True))
+    def episodes(self, window: Window) -> RareEpisodes:
+        return RareEpisodes(
+            self.m, self._conditions, window, self.started.max(axis=1, keepdims=True)
+        )
 
     def at_times(self, part: slice) -> "Batches":
         models, spans = self.m[:, 0], self._spans[:, part]
-        return Batches(self._sums[:, :, part], self._tally, models, spans, self._conditions)
+        return Batches(self._sums[:, :, part], self._sums_layout, models, spans, self._conditions)
 
     def summary(self, names: Sequence[str]) -> Iterator[tuple[str, slice, np.ndarray]]:
         """Each observable and its error, over the points, a few times, and its own dimensions."""
-        rarity = self.grains(self.window())
-        grains = {name: self.observables[name].grain(rarity, self.lengths) for name in names}
+        rarity = self.episodes(self.window())
+        episodes = {name: self.observables[name].episode(rarity, self.lengths) for name in names}
 
         for slab, part, chosen in self._slabs(names):
             for name in chosen:
                 estimate = slab.estimate(name)
                 share = along(1 / slab.replicas(name), estimate.mean)
-                unseen = self.observables[name].unseen(grains[name][:, part], estimate.mean, share)
+                unseen = self.observables[name].unseen(
+                    episodes[name][:, part], estimate.mean, share
+                )
                 yield name, part, estimate.mean
                 yield f"{name}_se", part, estimate.error(unseen)
 
@@ -242,13 +247,14 @@ def summarise(
     """Observables and errors of many points. Those smaller than `longest` are padded with NaN."""
     _keep_freed_memory()
     names, samples = recipe.observables if names is None else names, spans.shape[1]
-    found, tally = blank(names, (len(sums), samples), longest), recipe.tally
+    found, sums_layout = blank(names, (len(sums), samples), longest), recipe.sums_layout
     for lattice, alike in models.by_lattice():
-        width, step = tally.width(lattice), max(1, SLAB_BYTES // tally.size(lattice, samples))
+        width = sums_layout.width(lattice)
+        step = max(1, SLAB_BYTES // sums_layout.size(lattice, samples))
         for rows in (alike[at : at + step] for at in range(0, len(alike), step)):
             points = [sums[row][..., :width] for row in rows]
             stacked = np.stack(points, axis=1) if len(rows) > 1 else points[0][:, None]
-            batches = Batches(stacked, tally, models[rows], spans[rows], recipe.conditions)
+            batches = Batches(stacked, sums_layout, models[rows], spans[rows], recipe.conditions)
             for name, part, values in batches.summary(names):
                 place: Any = (rows, part, *map(slice, values.shape[2:]))
                 found[name][place] = values

@@ -7,26 +7,26 @@ import numpy as np
 
 from .._model.widths import NARROWEST
 from .formulas import Means, Observable
-from .one_step import OF_ONE_STEP, over_equilibrium, supersaturation
-from .rarity import Grains
-from .tally import PAIR_LIMBS, WIDEST_BIN, Channel, from_limbs
+from .one_step import STEP_OBSERVABLES, over_equilibrium, supersaturation
+from .rarity import RareEpisodes
+from .sums_layout import PAIR_LIMBS, WIDEST_BIN, Channel, from_limbs
 
 C = Channel
 
 
 def _each_step(name: str) -> Observable:
-    """Where the formula of one step gives the whole ring's."""
-    one = OF_ONE_STEP[name]
+    """An observable whose formula for one step gives the whole ring's, as a mean for one step."""
+    one = STEP_OBSERVABLES[name]
     return one._replace(
         formula=lambda x: one.formula(x) / x.m.steps,
-        grain=lambda g, lengths: one.grain(g, lengths) / g.m.steps,
+        episode=lambda g, lengths: one.episode(g, lengths) / g.m.steps,
     )
 
 
 def _supersaturation(side: str, channel: Channel) -> Observable:
-    return OF_ONE_STEP[f"supersaturation_{side}"]._replace(
+    return STEP_OBSERVABLES[f"supersaturation_{side}"]._replace(
         formula=lambda x: supersaturation(x[channel] / (x.m.steps * x.m.a), x.m),
-        grain=lambda g, _: over_equilibrium(g.beside_steps(side) / (g.m.steps * g.m.a), g.m),
+        episode=lambda g, _: over_equilibrium(g.beside_steps(side) / (g.m.steps * g.m.a), g.m),
     )
 
 
@@ -36,8 +36,10 @@ def _counted(name: str, count: Callable[[Means], Any], size: Callable[[Any], Any
     def formula(x: Means) -> Any:
         return x.m.D * count(x) / (x.m.steps * np.where(x.lengths > 0, x.lengths, np.nan))
 
-    return OF_ONE_STEP[name]._replace(
-        formula=formula, grain=lambda g, _: g.m.D * size(g.m) * g.counted() / g.m.steps
+    return STEP_OBSERVABLES[name]._replace(
+        formula=formula,
+        is_counted=True,
+        episode=lambda g, _: g.m.D * size(g.m) * g.counted() / g.m.steps,
     )
 
 
@@ -53,18 +55,18 @@ def _structure_factor(x: Means) -> Any:
     return spectrum * (x.m.a * x.m.a / steps)[..., None]
 
 
-def _reachable(g: Grains, _: Any) -> Any:
+def _reachable(g: RareEpisodes, _: Any) -> Any:
     """A step's move changes two widths. None can take more than the others leave."""
     N, steps = g.m.lattice()
     widths = np.arange(NARROWEST, WIDEST_BIN * N + 1)
     return (widths <= steps * N - NARROWEST * (steps - 1)) * (2 / steps * g.step)[..., None]
 
 
-OF_TRAINS = {
+TRAIN_OBSERVABLES = {
     "adatoms": _each_step("adatoms")._replace(long_name="adatoms on a terrace"),
-    "pile_up": OF_ONE_STEP["pile_up"]._replace(
+    "pile_up": STEP_OBSERVABLES["pile_up"]._replace(
         formula=lambda x: x[C.PILED_STEPS] / x.m.steps,
-        grain=lambda g, _: g.beside_steps(None) / g.m.steps,
+        episode=lambda g, _: g.beside_steps(None) / g.m.steps,
     ),
     "step_position": _each_step("step_position"),
     "flux_plus": _counted("flux_plus", lambda x: 0.0 - x[C.UPTAKE_PLUS], lambda m: m.phi_plus > 0),
@@ -76,10 +78,10 @@ OF_TRAINS = {
     ),
     "supersaturation_plus": _supersaturation("plus", C.AFTER_STEPS),
     "supersaturation_minus": _supersaturation("minus", C.BEFORE_STEPS),
-    "events": OF_ONE_STEP["events"],
+    "events": STEP_OBSERVABLES["events"],
     "flux_through": _counted("flux_through", lambda x: x[C.CROSSED], lambda m: m.permeability > 0),
     "desorption_flux": _each_step("desorption_flux"),
-    "survival": OF_ONE_STEP["survival"],
+    "survival": STEP_OBSERVABLES["survival"],
     "terrace_width": Observable(
         "width of the terrace",
         "length",
@@ -129,4 +131,3 @@ OF_TRAINS = {
         at_instant=True,
     ),
 }
-NEED_INTERVALS = ("flux_plus", "flux_minus", "step_velocity", "flux_through")

@@ -61,7 +61,7 @@ class Walk:
         return self._solve(source, (self._right, self._far), (self._left, self._back))
 
     def gathering(self, weight: np.ndarray) -> np.ndarray:
-        """From each site, the integral of a weight until the adatom leaves."""
+        """The integral of a weight until an adatom leaves, for each site that it starts from."""
         return self._solve(weight, (self._left, self._back), (self._right, self._far))
 
     def _solve(
@@ -91,7 +91,7 @@ class Balance(NamedTuple):
 
     @property
     def variances(self) -> np.ndarray:
-        """Of the count on each site."""
+        """The variance of the count on each site."""
         return self.density * (1 + self.density)
 
     @property
@@ -120,7 +120,7 @@ class Balance(NamedTuple):
         return walk.gathering(self.capacity) if walk.is_escapable else self.capacity * math.inf
 
     def relaxation_time(self) -> float:
-        """By bisection: a walk that gains at some rate is escapable below its slowest decay."""
+        """Bisect for the slowest decay, below which a walk that gains at a rate is escapable."""
         lives = self.lives()
         short, long = float(lives.min()), float(lives.max())
         for _ in range(BISECTIONS if long < math.inf else 0):

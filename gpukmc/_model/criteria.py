@@ -12,11 +12,6 @@ def outruns_removal(m: Any, factor: Any = 1.0) -> Any:
     return m.phi_plus + m.phi_minus < (factor * m.F - (m.N - 1) * m.desorption) / m.D
 
 
-def keeps_its_adatoms(m: Any) -> Any:
-    """Whether none can ever leave, so that the terrace never forgets its start."""
-    return m.phi_plus + m.phi_minus + m.desorption == 0
-
-
 def bcf_parameter(k: Any, F: Any, D: Any, phi_plus: Any, phi_minus: Any) -> Any:
     with np.errstate(divide="ignore"):
         return k + np.divide(F / D, phi_plus + phi_minus + (F == 0))

@@ -14,7 +14,7 @@ crossing. What turns out not to apply is dropped, so a draw costs the same on an
 
 import numpy as np
 
-from .parameters import Model
+from .parameters import Model, is_train
 
 # What the rates of the events at the edge depend on.
 FIRST_OCCUPIED = 1
@@ -70,7 +70,7 @@ SMALLEST_RATE = 2.0**-90
 def edge_rates(model: Model, edge: int) -> dict[int, float]:
     """Rates, in units of D, of the events other than those of cells that an edge state allows."""
     rates = {DEPOSIT: model.epsilon}
-    if model.steps > 1:
+    if is_train(model):
         rates |= {DETACH_PLUS: model.k * model.phi_plus, DETACH_MINUS: model.k * model.phi_minus}
         return {event: model.steps * rate for event, rate in rates.items()}
     if not edge & LAST_OCCUPIED:
@@ -105,10 +105,11 @@ def splits_cells(model: Model) -> bool:
 
 
 def _slots(model: Model) -> list[tuple[float, float, float]]:
-    """To the left and to the right: the rates of a hop, and of what a train has in its place."""
+    """The rates of a hop, an attachment and a crossing: to the left, then to the right."""
     sides = (1 - model.drift, model.phi_plus), (1 + model.drift, model.phi_minus)
-    is_train = model.steps > 1
-    return [(hop, phi * is_train, model.permeability * hop * is_train) for hop, phi in sides]
+    if not is_train(model):
+        return [(hop, 0.0, 0.0) for hop, _ in sides]
+    return [(hop, phi, model.permeability * hop) for hop, phi in sides]
 
 
 def slot_table(model: Model) -> np.ndarray:
@@ -126,7 +127,7 @@ def slot_table(model: Model) -> np.ndarray:
 
 
 def rate_table(model: Model, with_deposits: bool = True) -> np.ndarray:
-    """For each edge state: the total rate, the cumulative thresholds and the events between them.
+    """Tabulate each edge state's total rate, its thresholds, and the events between them.
 
     Events go from rare to common, so that every threshold keeps its relative precision in
     float32. The result holds bit patterns: floats in the rate rows, four event bytes in the last.

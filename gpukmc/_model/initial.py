@@ -56,18 +56,18 @@ class Profile(NamedTuple):
 
     @property
     def ratio(self) -> np.ndarray:
-        """q in P(n) = (1 - q) q^n."""
+        """The q in P(n) = (1 - q) q^n."""
         return self.mean / (1 + self.mean)
 
 
 def profile(initial: Initial, model: Model, factor: float = 1.0) -> Profile:
-    """`factor` is that on F at time 0."""
+    """Spell out an initial state. `factor` is that on F at time 0."""
     sites = model.steps * (model.N - 1)
     fixed, mean = np.zeros(sites, np.int64), np.zeros(sites)
 
     def fitting(what: str, values: Any) -> Any:
         if isinstance(values, tuple) and len(values) != sites:
-            ring = f"N = {model.N}" + f" with steps = {model.steps}" * (model.steps > 1)
+            ring = f"N = {model.N} with steps = {model.steps}"
             raise ValueError(f"initial has {len(values)} {what}, but {ring} needs {sites}")
         return values
 
@@ -110,7 +110,7 @@ def to_attribute(initial: Initial) -> str:
 
 
 def from_attribute(given: Any) -> Any:
-    """Anything but such a text is left as it is."""
+    """Undo `to_attribute`, and leave anything else as it is."""
     decoded = _checks.from_attribute(given)
     is_ours = isinstance(decoded, dict) and [*decoded] in (["fixed"], ["geometric"])
     return from_description(decoded) if is_ours and isinstance(given, str) else given

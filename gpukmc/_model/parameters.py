@@ -1,19 +1,44 @@
-"""The parameters of the KRSOS model."""
+"""The parameters of the KRSOS model, each declared once.
+
+Checks, flags, study keys, labels, random streams and older stores' defaults follow from these
+declarations. This module imports nothing slow, so that --help answers at once.
+"""
 
 import dataclasses
 import math
-from typing import Any, Self
+from dataclasses import field
+from typing import Any, NamedTuple, Self
 
 from .. import _checks
 
 MAX_SITES = 65_536
 MAX_STEPS, MAX_RING = 4096, 2**20
 MAX_RATE = 1e12  # in units of D
-RATES = ("F", "desorption")  # the fields that are measured against D
-EXTENSIONS = ("desorption", "drift", "permeability")  # beyond the paper; 0 is off
-OF_TRAINS = {"steps": 1, "repulsion": 0.0}  # with their values for one step
-WHOLE = ("N", "steps")
+RATE = "1/time"
 BOLTZMANN = 1.380649e-23 / 1.602176634e-19  # eV/K, exact in the SI
+
+
+class Parameter(NamedTuple):
+    label: str
+    low: float
+    high: float = MAX_RATE  # for a rate other than D, in units of D
+    units: str = "1"
+    energy: str = ""  # the argument of `from_arrhenius` that gives it
+    since: int = 1  # the first store format that has it; the paper's parameters have 1
+    only_in_trains: bool = False
+    is_whole: bool = False
+    is_unit: bool = False  # it scales the results, and leaves the process as it is
+    default: Any = None
+
+
+def _declared(default: Any, *about: Any, **more: Any) -> Any:
+    return field(
+        default=default, metadata={"about": Parameter(*about, **more)._replace(default=default)}
+    )
+
+
+def _of_trains(default: Any, *about: Any, **more: Any) -> Any:
+    return _declared(default, *about, **more, only_in_trains=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,36 +60,30 @@ class Model:
         repulsion: g in a train's energy, k_B T g times the sum of 1 / width^2 over its terraces.
     """
 
-    N: int
-    k: float
-    F: float = 0.0
-    D: float = 1.0
-    phi_plus: float = 1.0
-    phi_minus: float = 1.0
-    a: float = 1.0
-    desorption: float = 0.0
-    drift: float = 0.0
-    permeability: float = 0.0
-    steps: int = 1
-    repulsion: float = 0.0
+    N: int = field(metadata={"about": Parameter("number of sites", 3, MAX_SITES, is_whole=True)})
+    k: float = field(metadata={"about": Parameter("detachment factor", 0, math.inf, "1", "E_bond")})
+    F: float = _declared(0.0, "deposition rate", 0, units=RATE)
+    D: float = _declared(1.0, "hop rate", 1e-50, 1e50, RATE, "E_hop", is_unit=True)
+    phi_plus: float = _declared(1.0, "attachment factor right of the step", 0, energy="E_plus")
+    phi_minus: float = _declared(1.0, "attachment factor left of the step", 0, energy="E_minus")
+    a: float = _declared(1.0, "lattice spacing", 1e-30, 1e30, "length", is_unit=True)
+    desorption: float = _declared(
+        0.0, "desorption rate of an occupied site", 0, units=RATE, energy="E_desorption", since=2
+    )
+    drift: float = _declared(0.0, "bias of hops toward larger x", -1, 1, energy="E_drift", since=2)
+    permeability: float = _declared(
+        0.0, "factor on hops across the step", 0, energy="E_permeability", since=2
+    )
+    steps: int = _of_trains(1, "number of steps", 1, MAX_STEPS, since=3, is_whole=True)
+    repulsion: float = _of_trains(
+        0.0, "strength of the steps' repulsion", 0, energy="E_repulsion", since=3
+    )
 
     def __post_init__(self) -> None:
-        checked = {
-            "N": _checks.whole("N", self.N, 3, MAX_SITES),
-            "k": _checks.real("k", self.k, 0),
-            "F": _checks.real("F", self.F, 0),
-            "D": _checks.real("D", self.D, 1e-50, 1e50),
-            "phi_plus": _checks.real("phi_plus", self.phi_plus, 0, MAX_RATE),
-            "phi_minus": _checks.real("phi_minus", self.phi_minus, 0, MAX_RATE),
-            "a": _checks.real("a", self.a, 1e-30, 1e30),
-            "desorption": _checks.real("desorption", self.desorption, 0),
-            "drift": _checks.real("drift", self.drift, -1, 1),
-            "permeability": _checks.real("permeability", self.permeability, 0, MAX_RATE),
-            "steps": _checks.whole("steps", self.steps, 1, MAX_STEPS),
-            "repulsion": _checks.real("repulsion", self.repulsion, 0, MAX_RATE),
-        }
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        for name, about in PARAMETERS.items():
+            check: Any = _checks.whole if about.is_whole else _checks.real
+            high = math.inf if name in RATES else about.high
+            object.__setattr__(self, name, check(name, getattr(self, name), about.low, high))
         if self.k >= 1:
             raise ValueError(f"k must be below 1, not {self.k}")
         if self.steps * self.N > MAX_RING:
@@ -72,8 +91,8 @@ class Model:
                 f"steps * N must be at most {MAX_RING:,} sites, not {self.steps * self.N:,}"
             )
         for name in RATES:
-            if (ratio := checked[name] / self.D) > MAX_RATE:
-                raise ValueError(f"{name} / D must be at most {MAX_RATE:g}, not {ratio:g}")
+            if (ratio := getattr(self, name) / self.D) > (high := PARAMETERS[name].high):
+                raise ValueError(f"{name} / D must be at most {high:g}, not {ratio:g}")
 
     @property
     def epsilon(self) -> float:
@@ -112,32 +131,61 @@ class Model:
         B(E_permeability). `E_drift` is the work that a force does over one hop to the right, so
         drift = tanh(E_drift / (2 k_B T)). repulsion = E_repulsion / (k_B T).
         """
+        given = locals()
         thermal = BOLTZMANN * _checks.real("temperature", temperature, 1e-3)
-
-        def factor(name: str, energy: float, low: float) -> float:
-            return math.exp(-_checks.real(name, energy, low) / thermal)
-
-        lowest = -thermal * math.log(MAX_RATE)
-        k = factor("E_bond", E_bond, 0)
-        if k == 1:
+        frequency = _checks.real("attempt_frequency", attempt_frequency, 1e-50)
+        fields = {name: given[name] for name in FIELDS if name in given}
+        for name, about in PARAMETERS.items():
+            if about.energy and (given[about.energy] is not None or about.default != 0):
+                fields[name] = _from_energy(name, given[about.energy], thermal, frequency)
+        if fields["k"] == 1:
             raise ValueError(f"E_bond must be above 0, not {E_bond}")
-        D = _checks.real("attempt_frequency", attempt_frequency, 1e-50) * factor("E_hop", E_hop, 0)
-        _checks.real("attempt_frequency * exp(-E_hop / (k_B temperature))", D, 1e-50, 1e50)
-        phi = factor("E_plus", E_plus, lowest), factor("E_minus", E_minus, lowest)
-        more: dict[str, Any] = {
-            "drift": math.tanh(_checks.real("E_drift", E_drift) / (2 * thermal))
-        }
-        if E_desorption is not None:
-            more["desorption"] = attempt_frequency * factor("E_desorption", E_desorption, 0)
-        if E_permeability is not None:
-            more["permeability"] = factor("E_permeability", E_permeability, lowest)
-        more["repulsion"] = _checks.real("E_repulsion", E_repulsion, 0) / thermal
-        return cls(N, k, F, D, *phi, a, steps=steps, **more)
+        _checks.real(
+            "attempt_frequency * exp(-E_hop / (k_B temperature))", fields["D"], 1e-50, 1e50
+        )
+        return cls(**fields)
 
 
 Model.__module__ = "gpukmc"  # so that pickles outlive any move of this file
 
-FIELDS = tuple(field.name for field in dataclasses.fields(Model))
+PARAMETERS: dict[str, Parameter] = {f.name: f.metadata["about"] for f in dataclasses.fields(Model)}
+FIELDS = tuple(PARAMETERS)
+RATES = tuple(name for name, p in PARAMETERS.items() if p.units == RATE and not p.is_unit)
+EXTENSIONS = tuple(name for name, p in PARAMETERS.items() if p.since > 1 and not p.only_in_trains)
+
+# The arguments of `from_arrhenius` that are no fields.
+MATERIAL = {
+    "temperature": Parameter("temperature", 0, units="K"),
+    "attempt_frequency": Parameter("attempt frequency", 0, units=RATE),
+} | {
+    about.energy: Parameter(f"energy {about.energy}", 0, units="eV")
+    for about in PARAMETERS.values()
+    if about.energy
+}
+
+
+def _from_energy(name: str, energy: Any, thermal: float, frequency: float) -> float:
+    about = PARAMETERS[name]
+    if name == "drift":
+        return math.tanh(_checks.real(about.energy, energy) / (2 * thermal))
+    if name == "repulsion":
+        return _checks.real(about.energy, energy, 0) / thermal
+    is_barrier = about.units == RATE or name == "k"
+    lowest = 0 if is_barrier else -thermal * math.log(about.high)
+    factor = math.exp(-_checks.real(about.energy, energy, lowest) / thermal)
+    return frequency * factor if about.units == RATE else factor
+
+
+def is_in_use(name: str, value: Any) -> bool:
+    """Whether a field is one of the paper's, or is not at its default."""
+    about = PARAMETERS.get(name)
+    return about is None or about.since == 1 or value != about.default
+
+
+def is_train(m: Any) -> bool:
+    """Whether a Model, a Lattice or the Models of one study have several steps."""
+    several = m.steps > 1
+    return bool(several.any() if hasattr(several, "any") else several)
 
 
 def checked_model(model: Any) -> Model:
@@ -147,20 +195,24 @@ def checked_model(model: Any) -> Model:
 
 
 def one_step(model: Any, function: str) -> Model:
-    """For what knows nothing of trains."""
-    if (steps := checked_model(model).steps) > 1:
+    """Return the model, unless it is a train, which `function` knows nothing of."""
+    if is_train(checked_model(model)):
         raise ValueError(
-            f"{function} knows only one step, and this is a train of steps = {steps}; set steps=1, "
+            f"{function} knows only one step, and this is a train of steps = {model.steps}; "
+            "set steps=1, "
             "or use simulate and growth_rates"
         )
     return checked_model(model)
 
 
 def refuse_extensions(model: Any, function: str, names: tuple[str, ...] = EXTENSIONS) -> Model:
-    """For theory that knows the paper's model alone."""
-    for name in (name for name in names if getattr(one_step(model, function), name)):
+    """Return the model, unless it uses a field that `function` knows nothing of."""
+    if used := [
+        name for name in names if is_in_use(name, getattr(one_step(model, function), name))
+    ]:
         raise ValueError(
-            f"{function} does not hold with {name} = {getattr(model, name):g}; set {name} to 0, "
+            f"{function} does not hold with {used[0]} = {getattr(model, used[0]):g}; set {used[0]} "
+            f"to {PARAMETERS[used[0]].default:g}, "
             "or use theory.steady_state"
         )
     return checked_model(model)

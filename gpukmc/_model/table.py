@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .parameters import FIELDS, MAX_STEPS, Model
+from .parameters import FIELDS, MAX_STEPS, PARAMETERS, Model
 
 
 class Lattice(NamedTuple):
@@ -25,10 +25,14 @@ class Lattice(NamedTuple):
 
 
 class Models:
-    """Has a Model's attributes, each an array. They broadcast against each other."""
+    """Many models, with each attribute of a Model as an array. The arrays broadcast."""
 
     def __init__(self, fields: Mapping[str, Any]) -> None:
-        self.fields = {name: np.asarray(fields[name]) for name in FIELDS}
+        """A field that is missing, as in an older store, has its default."""
+        self.fields = {
+            name: np.asarray(fields.get(name, about.default), np.int64 if about.is_whole else float)
+            for name, about in PARAMETERS.items()
+        }
 
     @classmethod
     def of(cls, models: Iterable[Model]) -> Self:

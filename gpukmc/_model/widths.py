@@ -11,14 +11,14 @@ import numpy as np
 
 from .. import _checks
 from .._errors import AccuracyWarning
-from .parameters import MAX_RING, MAX_STEPS, Model
+from .parameters import MAX_RING, MAX_STEPS, Model, is_train
 
 NARROWEST = 2  # a step's own site, and one for adatoms
 
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Waves:
-    """For `widths=`: terraces of N + amplitude cos(2 pi mode m / steps) sites, m = 0, 1, ...
+    """Starting widths of N + amplitude cos(2 pi mode m / steps) sites, for m = 0, 1, ...
 
     `Waves({2: 8})` is two periods round the ring, 8 sites high. Several waves add up, with their
     phases spread so that the crests do not meet. Each step is put on the nearest site, so the
@@ -74,12 +74,8 @@ def wave_sizes(widths: np.ndarray) -> np.ndarray:
     return np.asarray(spectrum)
 
 
-def even(model: Model) -> np.ndarray:
-    return np.full(model.steps, model.N)
-
-
 def checked_widths(given: Any, model: Model) -> np.ndarray:
-    if model.steps == 1:
+    if not is_train(model):
         raise ValueError(
             "widths are those of a train's terraces; set steps to 2 or more, or drop it"
         )
@@ -97,9 +93,9 @@ def checked_widths(given: Any, model: Model) -> np.ndarray:
         raise ValueError(
             f"widths has {len(widths)} values, but steps = {model.steps} needs one each"
         )
-    for width in widths[widths != np.rint(widths)][:1]:
+    if len(broken := widths[widths != np.rint(widths)]):
         raise ValueError(
-            f"widths must be whole numbers of sites, not {width}; Waves rounds for you"
+            f"widths must be whole numbers of sites, not {broken[0]}; Waves rounds for you"
         )
     if widths.min() < NARROWEST:
         raise ValueError(

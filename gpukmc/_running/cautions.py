@@ -9,6 +9,7 @@ import xarray as xr
 from .._errors import AccuracyWarning, SteadyStateWarning
 from .._measures import intervals, labels
 from .._model.criteria import outruns_removal
+from .._model.parameters import PARAMETERS, is_train
 from .._study import steadiness, verdicts
 from .._study.result import DONE, time_dim
 from .._study.study import Study
@@ -30,7 +31,7 @@ def _where(study: Study, count: int) -> str:
 
 
 def _run_away(study: Study) -> Iterator[Caution]:
-    """By the run's second half, which a pulse that is long over does not reach."""
+    """Judge by the run's second half, which a pulse that is long over does not reach."""
     conditions, end = study.recipe.conditions, study.times[..., -1]
     factor = conditions.schedule.mean_factor(end / 2, end)
     count = np.count_nonzero(study.flat(outruns_removal(study.models, factor)))
@@ -56,7 +57,7 @@ def _unsteady(study: Study) -> Iterator[Caution]:
 def _vanishing(study: Study) -> Iterator[Caution]:
     if not (study.steady and study.precision):
         return
-    zeros = steadiness.certain_zeros(study.models, study.recipe.conditions.schedule.factors[-1])
+    zeros = steadiness.certain_zeros(study.models, study.recipe.conditions.schedule.last_factor)
     outcome = f"the run will go on to {study.replicas:,} replicas"
     if study.skips_zeros:
         outcome = "the run does not wait for it"
@@ -115,8 +116,9 @@ def _idle_options(study: Study) -> Iterator[Caution]:
 
 
 def _lone_repulsion(study: Study) -> Iterator[Caution]:
-    if study.models.repulsion.any() and not study.recipe.is_train:
-        yield "repulsion does nothing to one step alone; set steps to 2 or more", AccuracyWarning
+    for name, about in PARAMETERS.items() if not is_train(study.longest) else ():
+        if about.only_in_trains and (study.grid.fields[name] != about.default).any():
+            yield f"{name} does nothing to one step alone; set steps to 2 or more", AccuracyWarning
 
 
 def _repeats(study: Study) -> Iterator[Caution]:
@@ -155,9 +157,9 @@ def _unresolved(study: Study, row: int) -> float | None:
 
 def _coarse_clock(study: Study) -> Iterator[Caution]:
     m, schedule, end = study.models, study.recipe.conditions.schedule, study.times[..., -1]
-    fastest = 2 * m.N + m.epsilon * schedule.factors.max() + 2 * (m.phi_plus + m.phi_minus)
+    fastest = 2 * m.N + m.epsilon * schedule.peak_factor + 2 * (m.phi_plus + m.phi_minus)
     fastest = fastest * m.steps
-    briefest = np.diff(schedule.begins).min(initial=np.inf)
+    briefest = np.diff(schedule.switches(), prepend=0).min(initial=np.inf)
     if study.recipe.interval:
         briefest = np.minimum(briefest, np.diff(study.times).min(axis=-1, initial=np.inf))
     finest = np.minimum(1 / (FINEST_WAIT * fastest * m.D), briefest / FINEST_SPAN)
@@ -167,7 +169,7 @@ def _coarse_clock(study: Study) -> Iterator[Caution]:
             yield (
                 f"near t = {time:g} the clock resolves only {CLOCK_RESOLUTION * time:.1g}, which "
                 "is too coarse for the events, pulses or intervals there"
-                f"{f' at {study.grid.describe(row)}' * bool(study.shape)}, so the results are "
+                f"{f' at {study.grid.describe(row)}' if study.shape else ''}, so the results are "
                 "biased. Begin closer to that time, or shorten the quiet stretches before it",
                 AccuracyWarning,
             )
@@ -205,15 +207,8 @@ def _ceiling(study: Study, result: xr.Dataset) -> Iterator[Caution]:
 
 
 def before(study: Study) -> None:
-    for check in (
-        _run_away,
-        _unsteady,
-        _vanishing,
-        _idle_options,
-        _lone_repulsion,
-        _repeats,
-        _coarse_clock,
-    ):
+    checks = _run_away, _unsteady, _vanishing, _idle_options, _lone_repulsion, _repeats
+    for check in (*checks, _coarse_clock):
         for message, category in check(study):
             warnings.warn(message, category, stacklevel=4)
 

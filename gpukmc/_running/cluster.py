@@ -41,7 +41,7 @@ def _adaptive_seconds() -> float:
 
 
 class _Released:
-    """Set, like an Event, once the client has dropped the task that this thread runs.
+    """An event that is set once the client has dropped the task that this thread runs.
 
     Dask has no public way to tell. Without its private one, a dropped task runs to its end.
     """
@@ -83,12 +83,11 @@ def _reuse_freed_memory() -> None:
 
 
 def report_capacity(version: str, backend: str) -> Capacity:
-    """On a worker."""
     return _engine(version, backend).capacity
 
 
 def run_task(version: str, backend: str, task: _Opaque, for_gpu: bool) -> _Opaque:
-    """On a worker. A CPU hands back a GPU's task that Dask has moved to it."""
+    """Run a task on a worker. A CPU hands back a GPU's task that Dask has moved to it."""
     engine = _engine(version, backend)
     _reuse_freed_memory()
     if for_gpu and not engine.capacity.pools_jobs:
@@ -99,9 +98,8 @@ def run_task(version: str, backend: str, task: _Opaque, for_gpu: bool) -> _Opaqu
 def _with_arrays(outcome: Outcome, change: Callable[[Any], Any]) -> Outcome:
     return outcome._replace(
         sums={i: change(sums) for i, sums in outcome.sums.items()},
-        reports={
-            i: report._replace(differences=change(report.differences))
-            for i, report in outcome.reports.items()
+        legs={
+            i: leg._replace(differences=change(leg.differences)) for i, leg in outcome.legs.items()
         },
     )
 

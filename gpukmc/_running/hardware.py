@@ -6,11 +6,11 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 from .. import _checks
 from .._engines.backends import BACKENDS, checked_devices, cpu_engine, gpu_engines
 from .._engines.contract import CPU_CAPACITY, GPU_ROUND_SECONDS, Capacity, Engine
+from .._options import Options
 from .._study.study import Study
 from .costs import replica_costs
 from .workers import Threads, Workers
@@ -38,8 +38,8 @@ def _cpu_is_faster(study: Study) -> Callable[[Sequence[Capacity], int], bool]:
 
     @functools.cache
     def work() -> tuple[float, float, float]:
-        """Of the longest replica, of all, and of all in whole vectors."""
-        costs, replicas = replica_costs(study), study.next_stop(0)
+        """The cost of the longest replica, of all, and of all in whole vectors."""
+        costs, replicas = replica_costs(study), study.goal.next_stop(0)
         filled = max(replicas, CPU_CAPACITY.vector)
         return float(costs.max()), float(costs.sum()) * replicas, float(costs.sum()) * filled
 
@@ -60,17 +60,16 @@ def _cpu_is_faster(study: Study) -> Callable[[Sequence[Capacity], int], bool]:
 
 
 def replaying_engine(backend: str, study: Study) -> Engine:
-    """For a few replicas, on the calling thread."""
     for engine in gpu_engines(backend, None):
         if not (backend == "auto" and _cpu_is_faster(study)([engine.capacity], 1)):
             return engine
     return cpu_engine()
 
 
-def open_workers(backend: Any, threads: Any, devices: Any, client: Any, study: Study) -> Workers:
+def open_workers(options: Options, study: Study) -> Workers:
     """Check the options and find the hardware. No work starts yet."""
-    _checks.one_of("backend", backend, BACKENDS)
-    devices = checked_devices(devices)
+    backend = _checks.one_of("backend", options.backend or "auto", BACKENDS)
+    devices, threads, client = checked_devices(options.devices), options.threads, options.client
     if threads is not None:
         threads = _checks.whole("threads", threads, 1, MAX_THREADS)
     if devices is not None and (backend == "cpu" or client is not None):

@@ -1,22 +1,22 @@
-"""The pieces that outlast a task: handing out their legs, and saving them meanwhile."""
+"""The jobs that outlast a task: handing out their legs, and saving them meanwhile."""
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from .._engines.contract import Capacity
+from .._engines.contract import Capacity, Job, Leg
 from .._errors import StoreError
-from .._measures.tally import HELD
+from .._measures.sums_layout import HELD
+from .._store.checkpoints import ENDED_FILE_BYTES, OPEN, Checkpoints
 from .._store.reuse import Earlier
-from .._store.shelf import ENDED_FILE_BYTES, OPEN, Shelf
 from .._store.sink import Sink, unpack_sums
 from .._store.unfinished import Unfinished
 from .._study.states import STATE_FIELDS, Field, Pending, States
 from .._study.study import Study
 from .costs import shares_done
 from .ledger import Ledger
-from .tasks import Piece, Report, Task
+from .tasks import Task
 
 log = logging.getLogger("gpukmc")
 
@@ -32,7 +32,7 @@ Key = tuple[int, int]  # a row, and the first replica of a range
 
 
 def work_left(study: Study, row: int, pending: Pending) -> float:
-    """In replicas."""
+    """The work that those replicas have left, in whole replicas."""
     return len(pending) - float(shares_done(study, row, pending.states.clocks).sum())
 
 
@@ -43,10 +43,14 @@ def work_done(study: Study, row: int, job: Unfinished) -> float:
 
 class LongJobs:
     def __init__(
-        self, sink: Sink, costs: np.ndarray, shelf: Shelf | None, carried: Mapping[int, Earlier]
+        self,
+        sink: Sink,
+        costs: np.ndarray,
+        checkpoints: Checkpoints | None,
+        carried: Mapping[int, Earlier],
     ) -> None:
         self._sink, self._study, self._costs = sink, sink.study, costs
-        self._shelf, self._carried = shelf, carried
+        self._checkpoints, self._carried = checkpoints, carried
         self._jobs: dict[Key, Unfinished] = {}
         self._bytes: dict[Key, int] = {}  # that each one's last leg handed back
         self._saved_rows: set[int] = set()
@@ -56,9 +60,9 @@ class LongJobs:
     def __bool__(self) -> bool:
         return bool(self._jobs)
 
-    def is_shelved(self, row: int, start: int, stop: int) -> bool:
+    def is_checkpointed(self, row: int, start: int, stop: int) -> bool:
         """Whether every one of those replicas is in some saved range."""
-        for entry in self._shelf.entries(row, OPEN) if self._shelf else ():
+        for entry in self._checkpoints.entries(row, OPEN) if self._checkpoints else ():
             start = entry.stop if entry.start == start else start
         return start >= stop
 
@@ -69,21 +73,23 @@ class LongJobs:
             events = max(events, states.column(Field.EVENTS).mean())
             entries = states.column(Field.ENTRIES).mean()
         enough = max(WORTH_KEEPING, EVENTS_PER_WORD * (STATE_FIELDS + 2 * entries))
-        if not (always or (self._shelf and events >= enough and self._shelf.has_room())):
+        if not (
+            always or (self._checkpoints and events >= enough and self._checkpoints.has_room())
+        ):
             return 0
         # No estimate knows when a replica will stop, so then each must earn it.
         return 1 + (int(enough / 2) if self._study.recipe.conditions.stop_at else 0)
 
     def _own_ranges(self, row: int, done: int) -> list[Unfinished]:
-        if not (self._shelf and self._shelf.entries(row, OPEN)):
+        if not (self._checkpoints and self._checkpoints.entries(row, OPEN)):
             return []
         self._saved_rows.add(row)
-        jobs = list(self._shelf.open_ranges(row, done))
-        will_be_cut = self._shelf.is_cut_through(row, done)
-        is_inside = any(e.start < done < e.stop for e in self._shelf.entries(row, OPEN))
+        jobs = list(self._checkpoints.open_ranges(row, done))
+        will_be_cut = self._checkpoints.is_cut_through(row, done)
+        is_inside = any(e.start < done < e.stop for e in self._checkpoints.entries(row, OPEN))
         if will_be_cut and not is_inside and (packed := self._sink.read(row)):
             sums = unpack_sums(self._study.part([row]), 0, packed)
-            self._shelf.save(row, Unfinished(0, done, sums.shape, sums))
+            self._checkpoints.save(row, Unfinished(0, done, sums.shape, sums))
         return jobs
 
     def take_up(self, row: int, done: int) -> dict[int, tuple[int, float]]:
@@ -93,7 +99,7 @@ class LongJobs:
             self.rebuilt.add(row)
         if earlier := self._carried.get(row):
             try:
-                for new in earlier.ranges(self._study.part([row]), self._study.next_stop):
+                for new in earlier.ranges(self._study.part([row]), self._study.goal.next_stop):
                     is_free = all(new.stop <= job.start or job.stop <= new.start for job in jobs)
                     if is_free and new.start >= done:
                         jobs.append(new)
@@ -106,10 +112,11 @@ class LongJobs:
 
     def next_task(self, capacity: Capacity, idle: int, is_due: Callable[..., bool]) -> Task | None:
         """A leg for one of `idle` workers, from the ranges for which `is_due(row, start)`."""
-        pieces: list[Piece] = []
+        legs: list[Job] = []
+        rows: list[int] = []
         size, samples, most = 0, self._study.samples, STATES_PER_LANE * capacity.lanes
         for key in sorted(key for key, job in self._jobs.items() if job.has_work):
-            if not is_due(*key) or (pieces and self._jobs[key].shape[1] != samples):
+            if not is_due(*key) or (legs and self._jobs[key].shape[1] != samples):
                 continue
             row, job = key[0], self._jobs.pop(key)  # so that Ctrl-C cannot save it half changed
             job.load(idle * most)
@@ -120,56 +127,56 @@ class LongJobs:
             job.away.append(pending)
             self._jobs[key], samples = job, job.shape[1]
             keeps = self.keeps(row, pending.states, always=samples < self._study.samples)
-            cost = float(self._costs[row])
-            pieces.append(Piece(row, job.start, job.stop, cost, pending=pending, keeps=keeps))
+            legs.append(Job(None, job.start, job.stop, float(self._costs[row]), pending, keeps))
+            rows.append(row)
             size += self._bytes.get(key, 0) + self._study.point_bytes * capacity.pools_jobs
-            is_full = (len(pieces) + 1) * self._study.point_bytes > capacity.bundle_bytes
+            is_full = (len(legs) + 1) * self._study.point_bytes > capacity.bundle_bytes
             if is_full or not capacity.pools_jobs:
                 break
-        if not pieces:
+        if not legs:
             return None
-        part = self._study.part([piece.row for piece in pieces])
+        part = self._study.part(rows)
         part = part._replace(
             times=part.times[:, :samples]
         )  # another store's range ends there first
-        return Task(part, pieces, max(LEG_SECONDS, size * SECONDS_PER_BYTE))
+        return Task(rows, legs, part, max(LEG_SECONDS, size * SECONDS_PER_BYTE))
 
-    def receive(self, piece: Piece, report: Report, ended: States | None) -> None:
-        key = piece.row, piece.start
-        if piece.pending is None:
-            job = Unfinished(piece.start, piece.stop, self._study.part([piece.row]).sums_shape(0))
+    def receive(self, row: int, sent: Job, leg: Leg) -> None:
+        key = row, sent.start
+        if sent.pending is None:
+            job = Unfinished(sent.start, sent.stop, self._study.part([row]).sums_shape(0))
         else:
             job = self._jobs.pop(key)  # as above
-            job.away.remove(piece.pending)
-        job.add(report.rows, report.differences)
-        job.ended += [ended] if ended else []
+            job.away.remove(sent.pending)
+        job.add(leg.rows, leg.differences)
+        job.ended += [leg.ended] if len(leg.ended) else []
         is_last = job.shape[1] == self._study.samples
         if is_last and sum(states.nbytes for states in job.ended) > ENDED_FILE_BYTES:
-            self.keep_ended(piece.row, States.joined(job.ended))
+            self.keep_ended(row, States.joined(job.ended))
             job.ended = []
-        waiting = Pending.joined([job.waiting, report.left])
+        waiting = Pending.joined([job.waiting, leg.left])
         # Those furthest behind go first, so that all end together and no lane idles.
         job.waiting = Pending(waiting.states[np.argsort(waiting.states.clocks)], waiting.runs)
-        self._bytes[key] = report.differences.nbytes + report.left.states.nbytes
+        self._bytes[key] = leg.differences.nbytes + leg.left.states.nbytes
         self._jobs[key] = job
 
     def keep_ended(self, row: int, ended: States) -> None:
-        if self._shelf and len(ended):
-            self._shelf.keep_ended(row, ended)
+        if self._checkpoints and len(ended):
+            self._checkpoints.keep_ended(row, ended)
 
-    def finished(self) -> Iterator[tuple[Piece, np.ndarray]]:
+    def finished(self) -> Iterator[tuple[int, int, int, np.ndarray]]:
         """Each range that has reached the last time, once, with its sums."""
         for key in [key for key, job in self._jobs.items() if job.is_finished]:
             if (job := self._jobs.pop(key, None)) is None:  # its point has just been settled
                 continue
             self._bytes.pop(key, None)
             part = self._study.part([key[0]])
-            held = int(part.recipe.tally.table(part.models.lattice())[HELD])
+            held = int(part.recipe.sums_layout.table(part.models.lattice())[HELD])
             if job.shape[1] < self._study.samples:
                 self._jobs[key] = job.carried_on(part.sums_shape(0), held)
             else:
                 self.keep_ended(key[0], States.joined(job.ended))
-                yield Piece(key[0], job.start, job.stop, 0.0), job.sums(held)
+                yield *key, job.stop, job.sums(held)
 
     def drop(self, row: int) -> None:
         """The point is settled."""
@@ -179,24 +186,24 @@ class LongJobs:
 
     def save(self, ledgers: Mapping[int, Ledger]) -> None:
         """The ranges in progress, and finished ones that must wait for those."""
-        if not self._shelf:
+        if not self._checkpoints:
             return
         for (row, _), job in self._jobs.items():
             if not job.is_saved:
-                self._shelf.save(row, job)
+                self._checkpoints.save(row, job)
                 job.is_saved = True
                 self._saved_rows.add(row)
         for row in self._saved_rows & ledgers.keys():
             for start, (stop, sums) in ledgers[row].waiting.items():
                 if (row, start, stop) not in self._saved_waiting:
-                    self._shelf.save(row, Unfinished(start, stop, sums.shape, sums))
+                    self._checkpoints.save(row, Unfinished(start, stop, sums.shape, sums))
                     self._saved_waiting.add((row, start, stop))
 
     def forget_committed(self, done: np.ndarray) -> None:
-        """Once the sink has published."""
-        if not self._shelf:
+        """Delete the saved ranges that the sink has published."""
+        if not self._checkpoints:
             return
         for row in list(self._saved_rows):
-            self._shelf.drop_committed(row, done[row])
-            if not self._shelf.entries(row, OPEN):
+            self._checkpoints.drop_committed(row, done[row])
+            if not self._checkpoints.entries(row, OPEN):
                 self._saved_rows.discard(row)

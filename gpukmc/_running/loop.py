@@ -9,17 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from .._store.checkpoints import Checkpoints
 from .._store.reuse import Earlier
-from .._store.shelf import Shelf
 from .._store.sink import Sink, summarise, unpack_sums
-from .._study import precision, verdicts
-from .._study.states import Pending
+from .._study import verdicts
 from .costs import replica_costs
 from .ledger import Ledger
 from .long_jobs import LongJobs, work_left
 from .planning import Planner
 from .progress import Progress
-from .tasks import Outcome, Piece, Task
+from .tasks import Outcome, Task
 from .workers import Slot, Workers
 
 SAVE_SECONDS = 1.0
@@ -32,7 +31,7 @@ WORTH_SAVING = 0.5  # seconds of a task that Ctrl-C has cut short
 
 
 class _Chore:
-    """Done now and then, within a share of the time."""
+    """Work that is done now and then, within a share of the time."""
 
     def __init__(self, work: Callable[[], bool], seconds: float, share: float) -> None:
         self._work, self._seconds, self._share = work, seconds, share
@@ -45,14 +44,18 @@ class _Chore:
 
 class Run:
     def __init__(
-        self, sink: Sink, workers: Workers, shelf: Shelf | None, carried: Mapping[int, Earlier]
+        self,
+        sink: Sink,
+        workers: Workers,
+        checkpoints: Checkpoints | None,
+        carried: Mapping[int, Earlier],
     ) -> None:
-        self._sink, self._workers, self._shelf = sink, workers, shelf
+        self._sink, self._workers, self._checkpoints = sink, workers, checkpoints
         self._study = study = sink.study
         costs = replica_costs(study)
-        self._long = LongJobs(sink, costs, shelf, carried)
+        self._long = LongJobs(sink, costs, checkpoints, carried)
         self._planner = Planner(sink, costs, self._long)
-        self._stops = set(precision.rungs(study.min_replicas).tolist() if study.precision else ())
+        self._stops = set(study.goal.rungs.tolist())
         self._ledgers: dict[int, Ledger] = {}
         self._in_flight: dict[Any, tuple[Task, Hashable, Slot]] = {}
         self._returned: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -75,8 +78,8 @@ class Run:
             raise
         self._workers.stop()  # some may have run ahead
         self._sink.publish()
-        if self._shelf:
-            self._shelf.tidy(self._sink.done)
+        if self._checkpoints:
+            self._checkpoints.tidy(self._sink.done)
 
     def _loop(self, progress: Progress) -> None:
         planner = self._planner
@@ -92,24 +95,24 @@ class Run:
                 chore.do_if_due()
             with contextlib.suppress(queue.Empty):
                 self._receive(self._returned.get(timeout=0.2 if self._in_flight else 0.02))
-            for piece, sums in self._long.finished():
-                self._merge(piece, sums)
+            for finished in self._long.finished():
+                self._merge(*finished)
             if progress.is_shown:
                 costs = planner.inherited_cost, planner.returned_cost, planner.remaining_cost()
                 progress.show(*costs, self._replicas)
 
     def _submit(self) -> None:
-        """One task running and one waiting for each worker, so none idles during a save."""
+        """Keep one task running and one waiting for each worker, so that none idles in a save."""
         slots = self._workers.slots()
         busy = collections.Counter(key for _, key, _ in self._in_flight.values())
-        crew: collections.Counter[Any] = collections.Counter()
+        workforce: collections.Counter[Any] = collections.Counter()
         for slot in slots.values():
-            crew[slot.capacity] += slot.size
-        for depth in (1, 2, self._planner.queue_depth(self._workers.backlog, crew)):
+            workforce[slot.capacity] += slot.size
+        for depth in (1, 2, self._planner.queue_depth(self._workers.backlog, workforce)):
             for key, slot in sorted(slots.items(), key=lambda item: -item[1].capacity.lanes):
                 while busy[key] < depth * slot.size:
                     idle = sum(max(one.size - busy[name], 0) for name, one in slots.items())
-                    if not (task := self._planner.next_task(slot.capacity, crew, idle)):
+                    if not (task := self._planner.next_task(slot.capacity, workforce, idle)):
                         return
                     self._send(task, key, slot)
                     busy[key] += 1
@@ -126,31 +129,30 @@ class Run:
         if (outcome := self._workers.collect(future)) is None:
             self._send(task, key, slot)
             return
-        amounts = [float(piece.stop - piece.start) for piece in task.pieces]
-        for i, report in outcome.reports.items():
-            piece = task.pieces[i]
-            before = piece.pending or Pending.fresh(piece.start, piece.stop)
-            left, right = (work_left(self._study, piece.row, p) for p in (before, report.left))
-            amounts[i] = max(left - right, 0)
+        amounts = [float(job.stop - job.start) for job in task.jobs]
+        for i, leg in outcome.legs.items():
+            before, after = (
+                work_left(self._study, task.rows[i], p) for p in (task.jobs[i].replicas, leg.left)
+            )
+            amounts[i] = max(before - after, 0)
         self._planner.observe(task, amounts, outcome.seconds, slot.capacity)
         self._replicas += sum(amounts)
         self._take_legs(task, outcome)
         self._take_whole(task, outcome)
         for i, sums in outcome.sums.items():
-            self._merge(task.pieces[i], sums)
+            self._merge(task.rows[i], task.jobs[i].start, task.jobs[i].stop, sums)
 
     def _take_legs(self, task: Task, outcome: Outcome) -> None:
-        for i in outcome.reports.keys() | outcome.ended.keys():
-            if not self._planner.is_open((piece := task.pieces[i]).row):
-                continue
-            if i in outcome.reports:
-                self._long.receive(piece, outcome.reports[i], outcome.ended.get(i))
-            else:
-                self._long.keep_ended(piece.row, outcome.ended[i])
+        for i, leg in outcome.legs.items():
+            if self._planner.is_open(task.rows[i]):
+                self._long.receive(task.rows[i], task.jobs[i], leg)
+        for i, states in outcome.ended.items():
+            if self._planner.is_open(task.rows[i]):
+                self._long.keep_ended(task.rows[i], states)
 
     def _gather_legs(self) -> None:
         """Have the workers pause, so that a run that is stopped loses next to nothing."""
-        if not (self._shelf and self._workers.pause()):
+        if not (self._checkpoints and self._workers.pause()):
             return
         deadline = time.monotonic() + PAUSE_SECONDS
         while self._in_flight:
@@ -163,10 +165,7 @@ class Run:
     def _take_whole(self, task: Task, outcome: Outcome) -> None:
         if not (summary := outcome.summary):
             return
-        pieces = enumerate(task.pieces)
-        rows = np.array(
-            [piece.row for i, piece in pieces if piece.whole and i not in outcome.reports]
-        )
+        rows = np.array([task.rows[i] for i in task.whole if i not in outcome.legs])
         self._sink.save(rows, summary)
         for row in rows.tolist():
             self._ledgers.pop(row, None)
@@ -184,8 +183,8 @@ class Run:
             else:
                 self._planner.carry_on(row, count, shortfall)
 
-    def _merge(self, piece: Piece, sums: np.ndarray) -> None:
-        row, study = piece.row, self._study
+    def _merge(self, row: int, start: int, stop: int, sums: np.ndarray) -> None:
+        study = self._study
         if not self._planner.is_open(row):
             return
         part = study.part([row])
@@ -196,7 +195,7 @@ class Run:
             )
             self._ledgers[row] = Ledger(earlier, int(done), self._stops)
         ledger = self._ledgers[row]
-        ledger.add(piece.start, piece.stop, sums)
+        ledger.add(start, stop, sums)
         while ledger.advance():
             assert ledger.sums is not None
             if ledger.done < self._sink.done[row]:  # it is being rebuilt
@@ -217,11 +216,13 @@ class Run:
 
     def _save(self) -> bool:
         """Return whether there was anything in hand."""
-        # A large point's means are slow to derive, and its shelved states keep it safe meanwhile.
+        # A large point's means are slow to derive, and its saved states keep it safe meanwhile.
         patience = self._study.point_bytes * SUMMARY_SECONDS_PER_BYTE / SAVE_SHARE
         can_wait = time.monotonic() < self._committed + patience
         for row, ledger in self._ledgers.items() if self._sink.is_durable else ():
-            if not (can_wait and self._long.is_shelved(row, self._sink.done[row], ledger.done)):
+            if not (
+                can_wait and self._long.is_checkpointed(row, self._sink.done[row], ledger.done)
+            ):
                 self._keep(row, ledger)
         self._sink.publish()
         self._long.forget_committed(self._sink.done)

@@ -8,14 +8,14 @@ import math
 import numpy as np
 
 from .._measures import intervals
-from .._measures.visits import Visits
+from .._measures.dwell_times import DwellTimes
 from .._model.balance import Balance
 
 
 def relative_variance(name: str, balance: Balance, span: float, end: float) -> float:
-    """Of a value at time `end`, over the last `span` before it. NaN if theory cannot tell."""
+    """A value's variance over its square, for the last `span` before `end`; NaN if unknown."""
     m, c, g, variances = balance.model, balance.density, balance.occupancy, balance.variances
-    visits, spread = Visits(m, end), float(variances.sum())
+    dwell, spread = DwellTimes(m, end), float(variances.sum())
     life = float(variances @ balance.lives()) / (spread or 1)
     stride = span / float(intervals.probes(np.array(span), m.N))
 
@@ -32,8 +32,8 @@ def relative_variance(name: str, balance: Balance, span: float, end: float) -> f
     known = {
         "adatoms": (c.sum(), averaged(spread, life)),
         "events": (c.sum(), averaged(spread, life, end)),
-        "density": (c.max(), averaged(variances.max(), visits.on_site() + stride / 2)),
-        "excess_density": ((c - g).max(), averaged((c - g).max(), visits.in_pile() + stride / 2)),
+        "density": (c.max(), averaged(variances.max(), dwell.on_site() + stride / 2)),
+        "excess_density": ((c - g).max(), averaged((c - g).max(), dwell.in_pile() + stride / 2)),
         "pile_up": (g[0] ** 2, averaged(g[0] ** 2, 1)),
         "step_position": (balance.velocity * end, arrivals * end + 2 * spread),
         "step_variance": (1, 2),
@@ -42,7 +42,7 @@ def relative_variance(name: str, balance: Balance, span: float, end: float) -> f
     for side, at, uptake in (("plus", 0, balance.uptake[0]), ("minus", -1, balance.uptake[1])):
         flux, instant = uptake * (g[at] - m.k), uptake**2 * g[at]
         known[f"flux_{side}"] = flux, counted(abs(flux) + exchange, spread / 3, instant)
-        at_edge = averaged(variances[at], visits.on_edge(side))
+        at_edge = averaged(variances[at], dwell.on_edge(side))
         known[f"supersaturation_{side}"] = c[at] - m.c_eq * m.a, at_edge
         instants += instant
     known["step_velocity"] = balance.velocity, counted(arrivals, spread, instants)

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._engines.contract import Job
 from .._measures import intervals
-from .._measures.tally import BATCHES
+from .._measures.sums_layout import BATCHES
 from .._model.balance import Balance, steady_balance
 from .._model.criteria import outruns_removal
 from .._model.initial import Geometric
+from .._model.parameters import is_train
 from .._store import chunks
 from .._store.sink import summarise
 from .._study import verdicts
@@ -20,7 +22,7 @@ from .._study.study import Study
 from . import noise
 from .costs import replica_costs
 from .long_jobs import work_left
-from .tasks import Piece, Task
+from .tasks import Task
 from .workers import Workers
 
 POINTS = 5
@@ -48,7 +50,7 @@ class _Trial(NamedTuple):
 
 
 class _Pilot:
-    """Of one point. `replicas` is how many a worker would run side by side."""
+    """Trials of one point. `replicas` is how many a worker would run side by side."""
 
     def __init__(
         self, study: Study, row: int, workers: Workers, key: object, replicas: int
@@ -58,20 +60,20 @@ class _Pilot:
         self._model, self._end = self._study.grid.model(0), float(self._study.times[-1])
 
     def _trial(self, study: Study, replicas: int, seconds: float) -> _Trial:
-        task = Task(study.part([0]), [Piece(0, 0, replicas, 1.0)], seconds)
+        task = Task([0], [Job(None, 0, replicas)], study.part([0]), seconds)
         while not (outcome := self._workers.collect(self._workers.submit(task, self._key))):
             pass
         if outcome.sums:
             return _Trial(outcome.seconds / replicas, replicas, outcome.sums[0])
-        left = outcome.reports[0].left
+        left = outcome.legs[0].left
         pace = outcome.seconds / max(replicas - work_left(study, 0, left), 1e-30)
         events = left.states.column(Field.EVENTS).sum()
         return _Trial(pace, replicas, None, outcome.seconds / max(events, 1))
 
     def _balance(self) -> Balance | None:
-        """If the terrace is sure to have a steady state, at its mean and at its last rate."""
+        """BCF's profile, if the terrace is sure to be steady at its mean and at its last rate."""
         schedule, model = self._study.recipe.conditions.schedule, self._model
-        if model.steps > 1:
+        if is_train(model):
             return None
         factor = float(max(schedule.mean_factor(np.array([0, self._end / 2]), self._end)))
         balance = steady_balance(model, factor)
@@ -79,7 +81,7 @@ class _Pilot:
         return balance if is_safe and not outruns_removal(model, factor) else None
 
     def _filled(self, balance: Balance | None) -> Study:
-        """The same from a steady start, so that a short trial runs at the later pace."""
+        """The study from a steady start, so that a short trial runs at the later pace."""
         if balance is None:
             return self._study
         recipe = self._study.recipe
@@ -105,10 +107,8 @@ class _Pilot:
             pace = self._trial(filled, self._replicas, seconds / 3).seconds
             least = most = pace * replica_costs(study)[0] / replica_costs(filled)[0]
         else:
-            least, most = (
-                trial.seconds,
-                max(trial.seconds, trial.event_seconds * self._most_events()),
-            )
+            least = trial.seconds
+            most = max(trial.seconds, trial.event_seconds * self._most_events())
             doubts.add("terraces may go on filling after the pilot's end")
         if trial.sums is None and self._may_stop(balance):
             least = seconds / 3 / trial.replicas
@@ -116,9 +116,9 @@ class _Pilot:
 
         fewest = needed = float(study.replicas)
         if study.precision:
-            fewest = study.next_stop(0)
+            fewest = study.goal.next_stop(0)
             if (wanted := self._replicas_wanted(trial, balance)) >= 0:
-                fewest = needed = study.next_stop(int(min(wanted, study.replicas)))
+                fewest = needed = study.goal.next_stop(int(min(wanted, study.replicas)))
             elif fewest < needed:
                 doubts.add("the pilot is too short to tell the replicas that the precision needs")
         saving, size = self._storage(
@@ -145,7 +145,7 @@ class _Pilot:
         return float(2 * fullest * self._end * model.D)
 
     def _replicas_wanted(self, trial: _Trial, balance: Balance | None) -> float:
-        """From the trial's errors, or else from theory. NaN if neither can tell."""
+        """Estimate the replicas for the precision, by trial or theory. NaN if neither can tell."""
         study, wanted = self._study, self._study.precision or {}
         if trial.sums is not None:
             values = study.part([0]).summarise([trial.sums], list(wanted), last=True)
@@ -179,11 +179,11 @@ class _Pilot:
 def forecast(
     study: Study, done: np.ndarray, unsettled: np.ndarray, workers: Workers
 ) -> tuple[Forecast, int]:
-    """For all points together; and how many workers share them."""
+    """Return the forecast for all points together, and how many workers share them."""
     while not (slots := workers.slots()):
         time.sleep(0.05)
     key, slot = max(slots.items(), key=lambda item: item[1].capacity.lanes)
-    crew = sum(one.size * slot.capacity.pace / one.capacity.pace for one in slots.values())
+    workforce = sum(one.size * slot.capacity.pace / one.capacity.pace for one in slots.values())
 
     work = replica_costs(study) * np.maximum(study.replicas - done, 0) * unsettled
     rows = np.flatnonzero(work) if work.any() else np.zeros(1, int)
@@ -192,10 +192,12 @@ def forecast(
         marks = (np.arange(POINTS) + 0.5) / POINTS * work.sum()
         rows, weights = np.unique(np.searchsorted(work.cumsum(), marks), return_counts=True)
         stands_for = weights / POINTS * work.sum() / work[rows]
-    first, vector = study.next_stop(0), slot.capacity.vector
-    abreast = min(2 * slot.capacity.lanes, first, max(vector, int(first * study.points / crew)))
-    crew = min(
-        crew, max(1, (study.replicas if study.precision else first) * study.points / abreast)
+    first, vector = study.goal.next_stop(0), slot.capacity.vector
+    abreast = min(
+        2 * slot.capacity.lanes, first, max(vector, int(first * study.points / workforce))
+    )
+    workforce = min(
+        workforce, max(1, (study.replicas if study.precision else first) * study.points / abreast)
     )
     found = [
         _Pilot(study, int(row), workers, key, abreast).forecast(done[row], SECONDS / len(rows))
@@ -204,8 +206,8 @@ def forecast(
     least, most, replicas = np.array([(one.least, one.most, one.replicas) for one in found]).T
     left = replicas @ stands_for if study.precision else np.maximum(study.replicas - done, 0).sum()
     total = Forecast(
-        least=least @ stands_for / crew,
-        most=most @ stands_for / crew,
+        least=least @ stands_for / workforce,
+        most=most @ stands_for / workforce,
         doubts=frozenset().union(*(one.doubts for one in found)),
         replicas=float(left),
         size=float(np.mean([one.size for one in found])) * study.points,

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._engines.contract import Capacity
+from .._engines.contract import Capacity, Job
 from .._store.sink import Sink, unsettled
 from . import long_jobs
 from .long_jobs import LongJobs
-from .tasks import Piece, Task
+from .tasks import Task
 
 TASK_SECONDS = 1.0
 SECONDS_PER_BYTE = 1e-9  # to clear, integrate and merge a job's sums
@@ -45,9 +45,9 @@ class _Open:
 
 
 class Planner:
-    """Hands out the missing replicas, point by point, learning the pace as results return.
+    """The planner hands out the missing replicas, learning the pace as results return.
 
-    With a precision, no piece crosses a rung of the ladder. A worker that would idle runs ahead
+    With a precision, no job crosses a rung of the ladder. A worker that would idle runs ahead
     of a point's verdict, and its work is dropped if the point stops.
     """
 
@@ -56,7 +56,7 @@ class Planner:
         self._costs, self._rows = costs, np.flatnonzero(unsettled(sink))
         self._begun = 0
         self._open: dict[int, _Open] = {}
-        self._here: dict[int, _Open] = {}  # the open points that are not away as a whole piece
+        self._here: dict[int, _Open] = {}  # the open points that are not away as a whole job
         self._paces: dict[Capacity, float] = {}
         self._point_seconds = JOB_SECONDS + sink.study.point_bytes * SECONDS_PER_BYTE
         # Of the points not yet begun: one replica of each, and what they already hold.
@@ -78,7 +78,9 @@ class Planner:
         points, typical = self._open.values(), float(self._study.replicas)
         if self._study.precision:
             replicas = self._settled_replicas + sum(point.expected for point in points)
-            typical = max(replicas / max(self._settled + len(points), 1), self._study.next_stop(0))
+            typical = max(
+                replicas / max(self._settled + len(points), 1), self._study.goal.next_stop(0)
+            )
         left = sum(
             self._costs[point.row]
             * max(point.expected - (point.planned if planned else point.returned), 0)
@@ -88,15 +90,15 @@ class Planner:
         return float(left + unopened * (self._begun < len(self._rows)))
 
     def observe(self, task: Task, amounts: list[float], seconds: float, capacity: Capacity) -> None:
-        """`amounts` is the work done on each piece, in replicas."""
-        cost = sum(piece.cost * amount for piece, amount in zip(task.pieces, amounts, strict=True))
+        """`amounts` is the work done on each job, in replicas."""
+        cost = sum(job.cost * amount for job, amount in zip(task.jobs, amounts, strict=True))
         self.returned_cost += cost
         self._task_seconds += (seconds - self._task_seconds) / 4
-        pace = max(seconds - JOB_SECONDS * len(task.pieces), seconds / 4, 1e-6) / max(cost, 1)
-        for piece, amount in zip(task.pieces, amounts, strict=True):
-            if point := self._open.get(piece.row):
+        pace = max(seconds - JOB_SECONDS * len(task.jobs), seconds / 4, 1e-6) / max(cost, 1)
+        for row, amount in zip(task.rows, amounts, strict=True):
+            if point := self._open.get(row):
                 point.returned += amount
-        if point := self._open.get(task.pieces[-1].row):
+        if point := self._open.get(task.rows[-1]):
             point.paces[capacity] = pace
         # One point whose cost was far overestimated must not lead to huge jobs at the next.
         self._paces[capacity] = max(math.sqrt(self._pace(capacity) * pace), capacity.pace / 30)
@@ -110,25 +112,29 @@ class Planner:
     def carry_on(self, row: int, done: int, shortfall: float) -> None:
         """The point's error at `done` replicas is `shortfall` times the one wanted."""
         point = self._here[row] = self._open[row]
-        point.needed = max(point.needed, self._study.next_stop(done))
+        point.needed = max(point.needed, self._study.goal.next_stop(done))
         point.expected = min(done * min(shortfall, 1e6) ** 2, self._study.replicas)
         safe = min(point.expected / 2, MAX_LEAP * done)
-        while point.needed < self._study.next_stop(point.needed) <= safe:
-            point.needed = self._study.next_stop(point.needed)
-        point.expected = self._study.next_stop(max(math.ceil(point.expected), point.needed) - 1)
+        while point.needed < self._study.goal.next_stop(point.needed) <= safe:
+            point.needed = self._study.goal.next_stop(point.needed)
+        point.expected = self._study.goal.next_stop(
+            max(math.ceil(point.expected), point.needed) - 1
+        )
 
-    def queue_depth(self, backlog: float, crew: Mapping[Capacity, int]) -> int:
+    def queue_depth(self, backlog: float, workforce: Mapping[Capacity, int]) -> int:
         """The tasks for each worker that make such a backlog, while the end is far off."""
-        if not (backlog and crew):
+        if not (backlog and workforce):
             return 0
-        is_far = self.remaining_cost(planned=True) > 2 * backlog * self._speed(crew)
+        is_far = self.remaining_cost(planned=True) > 2 * backlog * self._speed(workforce)
         return min(math.ceil(backlog / max(self._task_seconds, 1e-3)), MAX_DEPTH) * is_far
 
-    def _speed(self, crew: Mapping[Capacity, int]) -> float:
-        return sum(count / self._pace(kind) for kind, count in crew.items())
+    def _speed(self, workforce: Mapping[Capacity, int]) -> float:
+        return sum(count / self._pace(kind) for kind, count in workforce.items())
 
-    def next_task(self, capacity: Capacity, crew: Mapping[Capacity, int], idle: int) -> Task | None:
-        """For one of the crew, of which `idle` have nothing to do. Only those run ahead."""
+    def next_task(
+        self, capacity: Capacity, workforce: Mapping[Capacity, int], idle: int
+    ) -> Task | None:
+        """A task for one worker, while `idle` of them have nothing to do. Only those run ahead."""
 
         def is_needed(row: int, start: int) -> bool:
             return start < self._open[row].needed
@@ -137,44 +143,49 @@ class Planner:
             return self._long.next_task(capacity, max(idle, 1), is_needed)
 
         # Opening a point may bring ranges that an earlier run began.
-        task = next_leg() or self._new_task(capacity, crew, run_ahead=False) or next_leg()
+        task = next_leg() or self._new_task(capacity, workforce, run_ahead=False) or next_leg()
         if task or not idle or self._begun < len(self._rows):
             return task
         ahead = self._long.next_task(capacity, idle, lambda *_: True)
-        return ahead or self._new_task(capacity, crew, run_ahead=True)
+        return ahead or self._new_task(capacity, workforce, run_ahead=True)
 
     def _new_task(
-        self, capacity: Capacity, crew: Mapping[Capacity, int], run_ahead: bool
+        self, capacity: Capacity, workforce: Mapping[Capacity, int], run_ahead: bool
     ) -> Task | None:
         """Part of a large point, or several small ones."""
-        speed, alone = self._speed(crew), sum(crew.values()) == 1
+        speed, alone = self._speed(workforce), sum(workforce.values()) == 1
         # Tasks shrink toward the end, so that all workers finish together.
         share = math.inf if alone else self.remaining_cost(planned=True) / speed / 2
         fair = (self.returned_cost + self.remaining_cost()) / speed
-        pieces: list[Piece] = []
+        jobs: list[Job] = []
+        rows: list[int] = []
+        whole: dict[int, bytes | None] = {}
         seconds, replicas = 0.0, 0
-        while point := self._next_point(capacity.pools_jobs if pieces else run_ahead):
+        while point := self._next_point(capacity.pools_jobs if jobs else run_ahead):
             per_replica = self._costs[point.row] * point.paces.get(capacity, self._pace(capacity))
             wanted = self._task_replicas(capacity, per_replica, share, fair)
-            pieces.append(self._cut(point, wanted - replicas * capacity.pools_jobs))
-            replicas += pieces[-1].stop - pieces[-1].start
-            seconds += (pieces[-1].stop - pieces[-1].start) * per_replica + self._point_seconds
-            if (len(pieces) + 1) * self._study.point_bytes > capacity.bundle_bytes:
+            jobs.append(self._cut(point, wanted - replicas * capacity.pools_jobs))
+            if point.row not in self._here:
+                whole[len(rows)] = self._sink.read(point.row)
+            rows.append(point.row)
+            replicas += jobs[-1].stop - jobs[-1].start
+            seconds += (jobs[-1].stop - jobs[-1].start) * per_replica + self._point_seconds
+            if (len(jobs) + 1) * self._study.point_bytes > capacity.bundle_bytes:
                 break
             if capacity.pools_jobs:
                 if replicas >= 0.9 * wanted or seconds > LONGEST_TASK * TASK_SECONDS:
                     break
-            elif seconds >= min(TASK_SECONDS / 4, share) or point.planned < self._study.next_stop(
-                pieces[-1].start
-            ):
+            elif seconds >= min(
+                TASK_SECONDS / 4, share
+            ) or point.planned < self._study.goal.next_stop(jobs[-1].start):
                 break
-        if not pieces:
+        if not jobs:
             return None
         # Short replicas touch all of the sums, so a pause is costly and is left for a real overrun.
         limit = min(max(2 * TASK_SECONDS, 100 * self._point_seconds), LONGEST_LEG)
         if seconds * min(capacity.lanes / replicas, 1) > long_jobs.LEG_SECONDS / 2:
             limit = long_jobs.LEG_SECONDS
-        return Task(self._study.part([piece.row for piece in pieces]), pieces, limit)
+        return Task(rows, jobs, self._study.part(rows), limit, whole)
 
     def _pace(self, capacity: Capacity) -> float:
         return self._paces.get(capacity, capacity.pace)
@@ -194,14 +205,14 @@ class Planner:
 
     def _next_point(self, run_ahead: bool) -> _Open | None:
         here = self._here.values()
-        for point in (point for point in here if point.planned < point.needed):
-            return point
+        if behind := next((point for point in here if point.planned < point.needed), None):
+            return behind
         if self._begun < len(self._rows):
             row = int(self._rows[self._begun])
             self._begun, done = self._begun + 1, int(self._sink.done[row])
             self._unit_cost -= self._costs[row]
             self._held_cost -= self._costs[row] * done
-            stop = self._study.next_stop(done)
+            stop = self._study.goal.next_stop(done)
             begun = self._long.take_up(row, done)
             inherited = sum(amount for _, amount in begun.values())
             self.inherited_cost += self._costs[row] * inherited
@@ -214,8 +225,8 @@ class Planner:
         ahead = [point for point in here if run_ahead and point.planned < self._study.replicas]
         return min(ahead, key=lambda point: point.planned / point.expected, default=None)
 
-    def _cut(self, point: _Open, size: float) -> Piece:
-        start, limit = point.planned, self._study.next_stop(point.planned)
+    def _cut(self, point: _Open, size: float) -> Job:
+        start, limit = point.planned, self._study.goal.next_stop(point.planned)
         count = min([limit, *point.reserved]) - start
         stop = point.planned = start - (-count // max(1, round(count / max(size, 1))))
         point.skip_reserved()
@@ -229,6 +240,6 @@ class Planner:
         )
         if whole:
             del self._here[point.row]
-        earlier = self._sink.read(point.row) if whole else None
-        cost, keeps = float(self._costs[point.row]), self._long.keeps(point.row)
-        return Piece(point.row, start, stop, cost, bool(whole), earlier, keeps=keeps)
+        return Job(
+            None, start, stop, float(self._costs[point.row]), keeps=self._long.keeps(point.row)
+        )

@@ -13,7 +13,7 @@ def _someone_watches() -> bool:
 
 
 class Progress:
-    """Advances by estimated cost, so that the time left holds over points of unequal cost.
+    """A bar that advances by estimated cost, so that the time left holds over unequal points.
 
     With a precision the cost left follows the errors so far, so the bar can also step back.
     """
@@ -41,7 +41,7 @@ class Progress:
         (since, before), (until, after) = self._history[0], self._history[-1]
         left = interval(cost_left * (until - since) / (after - before)) if after > before else "?"
         rate = replicas / max(now - self._began, 1e-3)
-        counts = f"{replicas:,.0f} replicas, {rate:,.0f}/s, " * (rate >= 10)
+        counts = f"{replicas:,.0f} replicas, {rate:,.0f}/s, " if rate >= 10 else ""
         self._bar.desc = f"{counts}{interval(now - self._began)} gone, {left} left"
         done = inherited + cost
         self._bar.n = self._bar.last_print_n = done / (done + cost_left or 1)

@@ -14,13 +14,15 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._model.initial import Initial
 from .._model.parameters import Model
+from .._options import Options
 from .._store import claim, memory, opening, reader
 from .._store import reuse as reusing
-from .._store.shelf import Shelf
+from .._store.checkpoints import Checkpoints
 from .._store.snapshot import Snapshot
+from .._study.checking import checked_study
 from .._study.result import shown
 from .._study.seeds import draw_seed
-from .._study.study import Study, make_study
+from .._study.study import Study
 from . import cautions
 from .hardware import open_workers
 from .loop import Run
@@ -97,14 +99,13 @@ def simulate(
     Warns:
         AccuracyWarning: If a point reaches `replicas` before its precision.
     """
-    options = sampling, precision, observables, F_schedule, stop_at, min_replicas, widths
-    study = make_study(model, times, replicas, seed, initial, sweep, *options)
-    machine = {"backend": backend, "threads": threads, "devices": devices, "client": client}
-    return run_study(study, store, reuse, machine, progress)
+    given = dict(locals())
+    options = Options(**{name: value for name, value in given.items() if name != "model"})
+    return run_study(checked_study(model, options), options)
 
 
 def with_seed(study: Study, root: Path | None, sources: list[Snapshot]) -> Study:
-    """If it has none: the store's, or else the first source's."""
+    """Give a study that has no seed the store's, or else the first source's."""
     if study.seed is not None:
         return study
     known = [root and claim.find(root, study), *(source.layout for source in sources)]
@@ -112,16 +113,15 @@ def with_seed(study: Study, root: Path | None, sources: list[Snapshot]) -> Study
     return dataclasses.replace(study, seed=seed)
 
 
-def run_study(
-    study: Study, store: Any, reuse: Any, machine: Mapping[str, Any], progress: bool | None
-) -> xr.Dataset:
-    root = None if store is None else _checks.path("store", store)
-    if progress is not None and not isinstance(progress, bool | np.bool_):
+def run_study(study: Study, options: Options) -> xr.Dataset:
+    root = None if options.store is None else _checks.path("store", options.store)
+    progress: Any = options.progress
+    if not isinstance(options.progress, bool | np.bool_ | None):
         raise TypeError(f"progress must be True, False or None, not {progress!r}")
     if root is None:
         memory.check_fits(study)
-    sources = reusing.open_sources(reuse)
-    workers = open_workers(**machine, study=study)
+    sources = reusing.open_sources(options.reuse)
+    workers = open_workers(options, study)
     cautions.before(study)
     try:
         study = with_seed(study, root, sources) if sources else study
@@ -150,8 +150,10 @@ def _run_into_store(
 ) -> xr.Dataset:
     if not (snapshot := opening.finished(root, study)):
         with opening.open_sink(root, study, workers.name) as sink:
-            shelf = Shelf(sink.layout)
-            Run(sink, workers, shelf, reusing.take_points(sources, sink, shelf)).finish(progress)
+            checkpoints = Checkpoints(sink.layout)
+            Run(sink, workers, checkpoints, reusing.take_points(sources, sink, checkpoints)).finish(
+                progress
+            )
             sink.note(workers.name)  # a cluster knows its engines only now
             snapshot = Snapshot(sink.layout)
     if snapshot.done.max() > study.replicas:

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from .._model.initial import Initial
 from .._model.parameters import Model
-from .._study.study import make_steady_study
+from .._options import Options
+from .._study.checking import checked_study
 from .simulate import PathLike, run_study
 
 
@@ -56,8 +57,6 @@ def steady(
     Warns:
         SteadyStateWarning: If a point has no steady state, or has not reached it.
     """
-    options: Any = {"seed": seed, "sweep": sweep, "observables": observables}
-    options |= {"F_schedule": F_schedule, "stop_at": stop_at, "widths": widths}
-    study = make_steady_study(model, replicas, precision, min_replicas, initial, stretch, **options)
-    machine = {"backend": backend, "threads": threads, "devices": devices, "client": client}
-    return run_study(study, store, reuse, machine, progress)
+    given = dict(locals())
+    options = Options(steady=True, **{name: given[name] for name in given if name != "model"})
+    return run_study(checked_study(model, options), options)

@@ -2,56 +2,41 @@
 
 import math
 import time
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._engines.contract import Engine, Job, Leg, point_of
 from .._store.sink import Summary, summarise, unpack_sums
-from .._study.states import Field, Pending, States
+from .._study.states import Field, States
 from .._study.study import Part
 
 
-class Piece(NamedTuple):
-    """Replicas start .. stop-1 of a point, or those of them that are `pending`."""
-
-    row: int
-    start: int
-    stop: int
-    cost: float  # of one replica
-    whole: bool = False  # no other piece is needed to save the point, so the worker summarises it
-    earlier: bytes | None = None  # for a whole piece, the packed sums of replicas 0 .. start-1
-    pending: Pending | None = None
-    keeps: int = 0  # as in `Job`
-
-
 class Task(NamedTuple):
-    part: Part  # has a point for each piece
-    pieces: list[Piece]
+    """Jobs for one worker. `rows` and `part` have an entry for each."""
+
+    rows: list[int]
+    jobs: list[Job]
+    part: Part
     seconds: float = math.inf  # after which it pauses
-
-
-class Report(NamedTuple):
-    """Of a piece that was paused or resumed: what it added to which rows of (batch, sample)."""
-
-    rows: np.ndarray
-    differences: Any
-    left: Pending
+    # The jobs that complete their point, which the worker then summarises; and the earlier sums.
+    whole: Mapping[int, bytes | None] = {}
 
 
 class Outcome(NamedTuple):
-    """The dictionaries go by a piece's place in its task."""
+    """What a task gave. The dictionaries go by a job's place in it."""
 
-    summary: Summary | None  # of the whole pieces that were finished
-    sums: dict[int, Any]  # of the other pieces that ran in one leg
-    reports: dict[int, Report]  # of the rest
-    ended: dict[int, States]
+    summary: Summary | None  # of the whole jobs that were finished
+    sums: dict[int, Any]  # of the other jobs that ran in one leg
+    legs: dict[int, Leg]  # of the rest
+    ended: dict[int, States]  # of the jobs that have no entry in `legs`
     seconds: float  # in the engine
     engine: str
 
 
-def _report(job: Job, leg: Leg) -> Report:
-    """Only the samples that its replicas passed can have changed, so only those are looked at."""
+def _thinned(job: Job, leg: Leg) -> Leg:
+    """Keep the rows that a leg changed. Only samples that its replicas passed are looked at."""
     batches, samples, channels = leg.differences.shape
     before, after = job.replicas, leg.left
     (begun, unstarted), (still_begun, still_unstarted) = (
@@ -68,30 +53,28 @@ def _report(job: Job, leg: Leg) -> Report:
     for batch, (low, high) in enumerate(zip(first.tolist(), (last + 1).tolist(), strict=True)):
         changed[batch, low:high] = leg.differences[batch, low:high].any(axis=1)
     rows = np.flatnonzero(changed)
-    return Report(rows, leg.differences.reshape(-1, channels)[rows], after)
+    return leg._replace(differences=leg.differences.reshape(-1, channels)[rows], rows=rows)
 
 
 def execute(engine: Engine, task: Task, cancel: Any) -> Outcome:
-    """It pauses once the task's time is up, or `cancel` is set."""
-    part, pieces, limit = task
-    jobs = [
-        Job(point_of(part, i), p.start, p.stop, p.cost, p.pending, p.keeps)
-        for i, p in enumerate(pieces)
-    ]
+    """Run a task until it ends, its time is up, or `cancel` is set."""
+    jobs = [job._replace(point=point_of(task.part, i)) for i, job in enumerate(task.jobs)]
     began = time.perf_counter()
-    legs = engine.run_legs(jobs, lambda: cancel.is_set() or time.perf_counter() > began + limit)
-    sums, reports = {}, {}
-    for i, (job, leg) in enumerate(zip(jobs, legs, strict=True)):
+    done = engine.run_legs(
+        jobs, lambda: cancel.is_set() or time.perf_counter() > began + task.seconds
+    )
+    sums, legs = {}, {}
+    for i, (job, leg) in enumerate(zip(jobs, done, strict=True)):
         if job.pending is None and not len(leg.left):
             sums[i] = leg.sums(job.point)
         else:
-            reports[i] = _report(job, leg)
+            legs[i] = _thinned(job, leg)
     seconds = time.perf_counter() - began
+    ended = {i: done[i].ended for i in sums if len(done[i].ended)}
 
-    whole = {i: sums.pop(i) for i in list(sums) if pieces[i].whole}
+    whole = {i: sums.pop(i) for i in task.whole if i in sums}
     for i, found in whole.items():
-        if earlier := pieces[i].earlier:
-            found += unpack_sums(part, i, earlier)
-    summary = summarise(part.pick(np.array(list(whole))), list(whole.values())) if whole else None
-    ended = {i: leg.ended for i, leg in enumerate(legs) if len(leg.ended)}
-    return Outcome(summary, sums, reports, ended, seconds, engine.name)
+        if earlier := task.whole[i]:
+            found += unpack_sums(task.part, i, earlier)
+    summary = summarise(task.part.pick(np.array([*whole])), [*whole.values()]) if whole else None
+    return Outcome(summary, sums, legs, ended, seconds, engine.name)

@@ -1,7 +1,6 @@
 """Replaying single replicas of an ensemble."""
 
 import dataclasses
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -11,15 +10,16 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._engines import backends
-from .._engines.contract import Job, point_of
+from .._engines.contract import Job, point_of, whole_sums
 from .._measures import labels
 from .._measures.labels import QUANTITIES, Quantity
 from .._measures.statistics import along
-from .._measures.tally import Channel
+from .._measures.sums_layout import Channel
 from .._model.initial import Initial
-from .._model.parameters import Model, checked_model
+from .._model.parameters import Model, checked_model, is_train
 from .._study import result
-from .._study.study import MAX_REPLICAS, make_study
+from .._study.checking import make_study
+from .._study.precision import MAX_REPLICAS, Goal
 from .hardware import replaying_engine
 
 MAX_CHOSEN = 1_000_000
@@ -91,27 +91,27 @@ def trajectories(
         raise ValueError('seed must be that of the ensemble to replay, as in result.attrs["seed"]')
     listed = _checks.real_array("replicas", replicas, MAX_CHOSEN).tolist()
     numbers = [_checks.whole("replicas", number, 0, MAX_REPLICAS - 1) for number in listed]
-    # The study is only checked and described; the tally below has one batch, not 32.
+    # The study is only checked and described; the sums below have one batch, not 32.
     times = times(model) if callable(times) else times
     options: Any = {"observables": "step_position", "F_schedule": F_schedule, "stop_at": stop_at}
     study = make_study(model, times, 1, seed, initial, widths=widths, **options)
-    more = (Channel.TERRACES, Channel.CELLS) if model.steps > 1 else (Channel.ON_SITE,)
-    kept, lattice = tuple(sorted({*study.recipe.tally.channels, *more})), study.longest
-    tally = dataclasses.replace(study.recipe.tally, channels=kept, batches=1)
-    size = 5 * len(numbers) * tally.size(lattice, study.samples)
+    more = (Channel.TERRACES, Channel.CELLS) if is_train(model) else (Channel.ON_SITE,)
+    kept, lattice = tuple(sorted({*study.recipe.sums_layout.channels, *more})), study.longest
+    sums_layout = dataclasses.replace(study.recipe.sums_layout, channels=kept, batches=1)
+    size = 5 * len(numbers) * sums_layout.size(lattice, study.samples)
     _checks.fits_in_memory("these trajectories", size, "Ask for fewer replicas or times")
 
-    engine = replaying_engine(backend, dataclasses.replace(study, replicas=len(numbers)))
-    point = point_of(part := study.part([0]), 0, tally)
+    engine = replaying_engine(backend, dataclasses.replace(study, goal=Goal(len(numbers))))
+    point = point_of(part := study.part([0]), 0, sums_layout)
     jobs = [Job(point, number, number + 1) for number in numbers]
     groups = (jobs[at : at + JOBS_AT_ONCE] for at in range(0, len(jobs), JOBS_AT_ONCE))
-    sums = np.concatenate([one for group in groups for one in engine.run(group, threading.Event())])
+    sums = np.concatenate([one for group in groups for one in whole_sums(engine.run_legs, group)])
 
     def read(channel: Channel) -> np.ndarray:
-        return tally.view(sums, channel, lattice)
+        return sums_layout.view(sums, channel, lattice)
 
     axes = {"replica": np.array(numbers), "time": study.times}
-    if model.steps > 1:
+    if is_train(model):
         arrays, steps = _of_train(model, read, part.widths_of(0)), np.arange(model.steps)
         axes |= {"step": steps, "terrace": steps, "lab_site": np.arange(model.steps * model.N)}
     else:

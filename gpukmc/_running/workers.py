@@ -29,7 +29,7 @@ class Workers(Protocol):
         """Return a future that has add_done_callback."""
 
     def collect(self, future: Any) -> Outcome | None:
-        """None asks for the task to be submitted again."""
+        """Return a task's outcome, or None to have it submitted again."""
 
     def stranded(self) -> Sequence[Any]:
         """Futures that will never return, each told once. Their tasks are to be submitted again."""
@@ -42,7 +42,7 @@ class Workers(Protocol):
 
 
 class Threads:
-    """`count` threads for each engine, and for a GPU another, to summarise while it works.
+    """Workers in this process: `count` for each engine, and for a GPU another, to summarise.
 
     They are daemons, unlike an executor's, so Ctrl-C need not wait for a compilation to end.
     """

@@ -21,7 +21,7 @@ CHECKSUM_BYTES = 4
 
 
 def sealed(payload: bytes) -> bytes:
-    """With its CRC-32C appended."""
+    """Append the payload's CRC-32C."""
     return bytes(payload + google_crc32c.value(payload).to_bytes(CHECKSUM_BYTES, "little"))
 
 
@@ -40,7 +40,7 @@ def pack(array: np.ndarray) -> bytes:
 
 
 def unpack(packed: bytes, shape: Index, dtype: str) -> np.ndarray:
-    """Raises ValueError if it holds an array of another size."""
+    """Undo `pack`. Raises ValueError if the chunk holds an array of another size."""
     array = np.empty(shape, dtype)
     if int.from_bytes(packed[4:8], "little") != array.nbytes:  # from Blosc's header
         raise ValueError("it has the wrong size")
@@ -49,7 +49,7 @@ def unpack(packed: bytes, shape: Index, dtype: str) -> np.ndarray:
 
 
 def holds(packed: bytes | None, array: np.ndarray) -> bool:
-    """By values: Blosc's threads order the blocks of a large array differently from run to run."""
+    """Compare by values, since Blosc's threads order a large array's blocks at random."""
     if not (packed and is_intact(packed)):
         return False
     try:

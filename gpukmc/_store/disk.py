@@ -83,12 +83,9 @@ def _identity(pid: int) -> list[object] | None:
     """Tells a process from a later one with its number."""
     try:
         process = psutil.Process(pid)
-        alive = process.status() != psutil.STATUS_ZOMBIE
-        return (
-            [socket.gethostname(), pid, round(process.create_time() - psutil.boot_time())]
-            if alive
-            else None
-        )
+        age = round(process.create_time() - psutil.boot_time())
+        is_alive = process.status() != psutil.STATUS_ZOMBIE
+        return [socket.gethostname(), pid, age] if is_alive else None
     except psutil.NoSuchProcess:
         return None
 

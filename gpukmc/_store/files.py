@@ -64,14 +64,14 @@ class Archive(Folder):
 
     @functools.cached_property
     def _entries(self) -> dict[str, zipfile.ZipInfo]:
-        """By plain names. Windows may write backslashes, and other tools a leading ./ or /."""
+        """The files by plain names. Windows writes backslashes, and other tools a leading ./."""
         return {
             re.sub(r"^(\.?/)+", "", entry.filename.replace("\\", "/")): entry
             for entry in self._zip.infolist()
         }
 
     def files_in(self, folder: str) -> list[str]:
-        """At any depth."""
+        """The files in a folder, at any depth."""
         inside = (name for name in self._entries if name.startswith(f"{self.top}{folder}/"))
         return [name.removeprefix(self.top) for name in inside if not name.endswith("/")]
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._errors import StoreError
 from .._study import definition, result
-from .._study.precision import FIRST_RUNG, Precision
+from .._study.precision import FIRST_RUNG, Goal
 from .._study.result import SUMS
 from .._study.study import Study
 from .._version import FORMAT_VERSION
@@ -31,19 +31,9 @@ OWNER = f"{SUMS}/writer.owner"
 SCRATCH = f"{SUMS}/writing.tmp"
 STATES = f"{SUMS}/states"
 
-ASKED = ("replicas", "precision", "min_replicas")  # what a later call may change
-
 BLOCK_POINTS = 256
 BLOCK_DERIVED_BYTES = 8_000_000
 BLOCK_SUMS_BYTES = 128_000_000  # before compression
-
-PROVENANCE = (
-    "gpukmc_version",
-    "numba_version",
-    "numpy_version",
-    "format_version",
-    "stream_version",
-)
 
 
 class Damaged(StoreError):
@@ -79,10 +69,9 @@ class Layout:
     block: Index
     made_by: Mapping[str, Any]
     fingerprint: int  # the checksum of the definition
+    history: Goal  # no point went past a count at which it met this goal's precision
     backend: str = ""
-    ladder: Precision | None = None  # no point went past a count at which it met this
     held: int = 0  # replicas that it is known to have held, in all
-    first_rung: int = FIRST_RUNG  # from which on `ladder` holds
 
     @property
     def root(self) -> Path:
@@ -138,7 +127,7 @@ class Layout:
         return chunks.pack(values)
 
     def read_block(self, array: str, block: int, checksum: int | None = None) -> np.ndarray | None:
-        """Its rows; None if the chunk is missing or damaged, or is not the one expected."""
+        """A block's rows; None if the chunk is missing or damaged, or is not the one expected."""
         packed, about = self.files.read(self.chunk_name(array, block)), self.arrays[array]
         if not (
             packed and chunks.is_intact(packed) and checksum in (None, chunks.checksum(packed))
@@ -151,17 +140,19 @@ class Layout:
         return values[: len(self.rows(block))]
 
     def attributes(self) -> dict[str, Any]:
-        """Those that users added, and ours. Ours have no checksum there, so are never read back."""
+        """The attributes that users added, and ours, which are never read back from there."""
         theirs = stored_attributes(self.files).items()
-        kept = {name: value for name, value in theirs if name not in (*ASKED, "coordinates")}
+        kept = {name: value for name, value in theirs if name not in (*Goal._fields, "coordinates")}
         return kept | result.attributes(self.study, self.backend, self.made_by)
 
     def state_file(self) -> bytes:
-        asked = {name: getattr(self.study, name) for name in ASKED}
-        state = {"study": self.fingerprint, "backend": self.backend, "ladder": self.ladder}
-        content = asked | state | {"held": self.held, "first_rung": self.first_rung}
-        usual = [name for name in ("min_replicas", "first_rung") if content[name] == FIRST_RUNG]
-        return _sealed_json({name: content[name] for name in content if name not in usual})[0]
+        _, ladder, first_rung = self.history
+        content = self.study.goal._asdict() | {"study": self.fingerprint, "backend": self.backend}
+        content |= {"ladder": ladder, "held": self.held, "first_rung": first_rung}
+        rungs = Goal._fields[-1], "first_rung"  # which format 2 lacks
+        return _sealed_json(
+            {k: v for k, v in content.items() if k not in rungs or v != FIRST_RUNG}
+        )[0]
 
 
 def _sealed_json(content: Mapping[str, Any]) -> tuple[bytes, int]:
@@ -178,7 +169,7 @@ def _unsealed_json(text: bytes | None) -> dict[str, Any]:
 
 
 def stored_json(files: Folder, name: str) -> dict[str, Any]:
-    """Empty if it cannot be read."""
+    """A file's JSON table; empty if it cannot be read."""
     try:
         return dict(json.loads(files.read(name) or b""))
     except (ValueError, TypeError):
@@ -191,11 +182,10 @@ def stored_attributes(files: Folder) -> dict[str, Any]:
 
 
 def new_layout(root: Path, study: Study) -> tuple[Layout, bytes]:
-    """And the content of its definition's file."""
+    """The layout of a new store, and the content of its definition's file."""
     block, made_by = choose_block(study), result.provenance()
     text, checksum = _sealed_json({**definition.definition(study), "block": block, **made_by})
-    ladder: Any = {"ladder": study.precision, "first_rung": study.min_replicas}
-    return Layout(Folder(root), study, block, made_by, checksum, **ladder), text
+    return Layout(Folder(root), study, block, made_by, checksum, study.goal), text
 
 
 def has_sums(files: Folder) -> bool:
@@ -208,7 +198,7 @@ def open_layout(root: Path) -> Layout:
     files = open_files(root, DEFINITION)
     text, attrs = files.read(DEFINITION), stored_attributes(files)
     if text is None:
-        lost = "; if it once was, copy that file again" * has_sums(files)
+        lost = "; if it once was, copy that file again" if has_sums(files) else ""
         raise StoreError(f"{root} is not a gpukmc store: it has no {DEFINITION}{lost}")
     _check_format(root, attrs.get("format_version"))
     try:
@@ -222,37 +212,18 @@ def open_layout(root: Path) -> Layout:
     except ValueError:
         state = {}
     if state.get("study") != given["crc32c"]:  # the attributes repeat what matters of it
-        state = _state_from(attrs)
-    study = definition.from_definition(given, state["replicas"])
-    fewest = state.get("min_replicas", FIRST_RUNG)
-    study = dataclasses.replace(study, precision=state["precision"], min_replicas=fewest)
+        state = Goal.from_attributes(attrs)._asdict() | {"backend": str(attrs.get("backend", ""))}
+    goal = Goal(**{name: state[name] for name in Goal._fields if name in state})
+    study = definition.from_definition(given, goal)
 
-    made_by = {name: attrs.get(name, "unknown") for name in PROVENANCE}
-    made_by |= {
-        "format_version": 1,
-        "stream_version": 1,
-    }  # format 1 keeps these as attributes alone
-    made_by |= {name: given[name] for name in PROVENANCE if name in given}
+    made_by = {name: attrs.get(name, "unknown") for name in result.provenance()}
+    made_by |= {"format_version": 1, "stream_version": 1}  # which format 1 has as attributes alone
+    made_by |= {name: given[name] for name in made_by if name in given}
     if isinstance(stream := attrs.get("stream_version"), int):
         made_by["stream_version"] = max(stream, made_by["stream_version"])
-    known = state["backend"], state["ladder"], state["held"], state.get("first_rung", FIRST_RUNG)
+    history = Goal(0, state.get("ladder"), state.get("first_rung", FIRST_RUNG))
+    known = history, state["backend"], state.get("held", 0)
     return Layout(files, study, tuple(given["block"]), made_by, given["crc32c"], *known)
-
-
-def _state_from(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    replicas, fewest = attrs.get("replicas"), attrs.get("min_replicas")
-    try:
-        precision = dict(json.loads(attrs["precision"]))
-    except (KeyError, ValueError, TypeError):
-        precision = None
-    return {
-        "replicas": int(replicas) if isinstance(replicas, int | float) and replicas >= 1 else 1,
-        "precision": precision,
-        "min_replicas": int(fewest) if isinstance(fewest, int | float) else FIRST_RUNG,
-        "backend": str(attrs.get("backend", "")),
-        "ladder": None,
-        "held": 0,
-    }
 
 
 def _check_format(root: Path, version: Any) -> None:

@@ -54,7 +54,7 @@ class MemorySink:
             self.flags[name][rows] = flag
 
     def publish(self) -> None:
-        """Nobody reads before the end."""
+        """Do nothing, since nobody reads before the end."""
 
     def result(self, backend: str) -> xr.Dataset:
         study = self.study

@@ -6,19 +6,17 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from .._errors import StoreError
-from .._study import precision
 from .._study.seeds import draw_seed
 from .._study.study import Study
 from . import claim, disk
-from .layout import ASKED, LOCK, OWNER, Damaged, Layout, new_layout
+from .layout import LOCK, OWNER, Damaged, Layout, new_layout
 from .snapshot import Snapshot
 from .writer import NeedsWriting, StoreSink
 
 
 def asking(layout: Layout, study: Study) -> Layout:
     """The store, with the replicas and the precision that a call asks for."""
-    asked = {name: getattr(study, name) for name in ASKED}
-    return dataclasses.replace(layout, study=dataclasses.replace(layout.study, **asked))
+    return dataclasses.replace(layout, study=dataclasses.replace(layout.study, goal=study.goal))
 
 
 def finished(root: Path, study: Study) -> Snapshot | None:
@@ -33,7 +31,7 @@ def finished(root: Path, study: Study) -> Snapshot | None:
         snapshot.inspect()
     except Damaged:
         return None
-    is_alike = all(getattr(stored.study, name) == getattr(study, name) for name in ASKED[1:])
+    is_alike = stored.study.goal._replace(replicas=study.replicas) == study.goal
     if is_alike and stored.study.replicas > study.replicas:
         layout = stored
     try:
@@ -73,10 +71,8 @@ def open_sink(root: Path, study: Study, backend: str) -> Iterator[StoreSink]:
         claim.check_stream(stored)
     with _locked(root):
         if stored := claim.find(root, study):
-            ladder = precision.tightest(stored.ladder, study.precision)
-            rung = precision.shared_rung(stored.first_rung, study.min_replicas)
-            layout = dataclasses.replace(asking(stored, study), ladder=ladder, first_rung=rung)
-            sink = StoreSink(layout)
+            history = stored.history.tightened(study.goal)
+            sink = StoreSink(dataclasses.replace(asking(stored, study), history=history))
             sink.recover()
             sink.note(backend)
         else:

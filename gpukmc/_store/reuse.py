@@ -12,14 +12,14 @@ import numpy as np
 from .. import _checks
 from .._errors import StoreError
 from .._measures.observables import channels_of
-from .._measures.tally import Channel
+from .._measures.sums_layout import Channel
 from .._model.parameters import FIELDS
-from .._study import definition, precision
+from .._study import definition
 from .._study.states import States
 from .._study.study import Part, Study
 from .._version import STREAM_VERSION
+from .checkpoints import ENDED, OPEN, Checkpoints
 from .layout import open_layout
-from .shelf import ENDED, OPEN, Shelf
 from .sink import Sink, summarise, unsettled
 from .snapshot import POINTS_AT_ONCE_BYTES, Snapshot
 from .unfinished import Unfinished
@@ -52,17 +52,18 @@ def _obstacles(source: Snapshot, study: Study) -> Iterator[str]:
         yield definition.WHOLE_SCHEDULE
     if source.layout.made_by["stream_version"] != STREAM_VERSION:
         yield "its random-stream version is another"
-    tally, is_train = source.layout.study.recipe.tally, study.recipe.is_train
-    if source.layout.study.recipe.is_train != is_train:
+    sums_layout, geometry = source.layout.study.recipe.sums_layout, study.recipe.geometry
+    if source.layout.study.recipe.geometry != geometry:
         yield "one is of one step, and the other of trains"
         return
     for name in study.recipe.observables if theirs["sampling"] == ours["sampling"] else ():
-        lacking = {c for c in channels_of(name, tally.interval, is_train) if not tally.offers(c)}
-        idle = {
+        lacking = {
             c
-            for c, field in _IDLE_WITHOUT.items()
-            if not source.layout.study.grid.fields[field].any()
+            for c in channels_of(name, sums_layout.interval, geometry)
+            if not sums_layout.offers(c)
         }
+        fields = source.layout.study.grid.fields
+        idle = {c for c, field in _IDLE_WITHOUT.items() if not fields[field].any()}
         if lacking - idle:
             yield f"it did not record {name}"
             return
@@ -73,7 +74,7 @@ def _why_no_match(theirs: Study, ours: Study) -> str:
         return OTHER_TIMES
     apart = [n for n in FIELDS if not np.isin(ours.grid.fields[n], theirs.grid.fields[n]).any()]
     if not apart:
-        return "none of its models" + ", with their widths," * ours.recipe.is_train + " match"
+        return "none of its models match, with any widths that they start from"
     return f"none of its models match: no value of {' or '.join(apart)} is the same"
 
 
@@ -105,11 +106,7 @@ def matches(source: Snapshot, study: Study, done: np.ndarray) -> tuple[dict[int,
     """
     if obstacles := list(_obstacles(source, study)):
         return {}, "; ".join(obstacles)
-    on_ladder = not study.precision or (
-        precision.tightest(source.layout.ladder, study.precision) == study.precision
-        and precision.shared_rung(source.layout.first_rung, study.min_replicas)
-        == study.min_replicas
-    )
+    on_ladder = not study.precision or study.goal.tightened(source.layout.history) == study.goal
     rows = {identity: row for row, identity in enumerate(source.layout.study.identities())}
     found: dict[int, int] = {}
     reasons: collections.Counter[str] = collections.Counter()
@@ -118,7 +115,7 @@ def matches(source: Snapshot, study: Study, done: np.ndarray) -> tuple[dict[int,
             continue
         if source.done[other] > study.replicas:
             reasons["its points have more replicas than are asked for"] += 1
-        elif source.done[other] > study.min_replicas and not on_ladder:
+        elif source.done[other] > study.goal.next_stop(0) and not on_ladder:
             reasons[
                 "its points were not run to this precision or a looser one, from so few replicas"
             ] += 1
@@ -137,7 +134,7 @@ class Earlier(NamedTuple):
     """A point of a source whose times are a study's, or the first of them."""
 
     source: Snapshot
-    shelf: Shelf
+    checkpoints: Checkpoints
     row: int
     carried: int  # its finished replicas that go on to later times
 
@@ -146,25 +143,27 @@ class Earlier(NamedTuple):
         return np.asarray(self.source.layout.study.part([self.row]).times[0])
 
     def last_states(self, start: int, stop: int) -> States:
-        return self.shelf.ended(self.row, start, stop)
+        return self.checkpoints.ended(self.row, start, stop)
 
     def ranges(self, part: Part, limit: Callable[[int], int]) -> Iterator[Unfinished]:
         """Its finished and its unfinished replicas, in the channels of the point in `part`."""
-        theirs, lattice = self.source.layout.study.recipe.tally, part.models.lattice()
-        convert = functools.partial(part.recipe.tally.converted, source=theirs, lattice=lattice)
+        theirs, lattice = self.source.layout.study.recipe.sums_layout, part.models.lattice()
+        convert = functools.partial(
+            part.recipe.sums_layout.converted, source=theirs, lattice=lattice
+        )
         if self.carried:
             head = convert(self.source.sums(self.row))
             yield Unfinished(0, self.carried, part.sums_shape(0), head, loaded=0)
-        for saved in self.shelf.open_ranges(self.row, int(self.source.done[self.row]), limit):
+        for saved in self.checkpoints.open_ranges(self.row, int(self.source.done[self.row]), limit):
             yield saved.converted(convert)
 
 
-def _why_not_carried(shelf: Shelf, row: int, done: int, study: Study) -> str:
-    if not shelf.entries(row, ENDED):
+def _why_not_carried(checkpoints: Checkpoints, row: int, done: int, study: Study) -> str:
+    if not checkpoints.entries(row, ENDED):
         return "no states were kept of their replicas"
     if done > study.replicas:
         return "they have more replicas than are asked for"
-    if done > study.next_stop(0):  # its sums cannot be taken apart
+    if done > study.goal.next_stop(0):  # its sums cannot be taken apart
         return "the precision might stop them at fewer replicas; raise min_replicas"
     return ""
 
@@ -176,21 +175,21 @@ def earlier_points(
     found: dict[int, Earlier] = {}
     refused: dict[int, str] = {}
     for source in sorted(sources, key=lambda source: source.layout.study.samples):
-        theirs, shelf = source.layout.study, Shelf(source.layout)
+        theirs, checkpoints = source.layout.study, Checkpoints(source.layout)
         is_earlier = theirs.samples < study.samples
-        if not (is_earlier or shelf.size(OPEN)) or any(_obstacles(source, study)):
+        if not (is_earlier or checkpoints.size(OPEN)) or any(_obstacles(source, study)):
             continue
         rows = {identity: row for row, identity in enumerate(theirs.identities())}
         for row, identity in enumerate(study.identities(theirs.samples)):
             if not wanted[row] or (other := rows.get(identity)) is None:
                 continue
             carried = int(source.done[other]) if is_earlier else 0
-            if carried and (reason := _why_not_carried(shelf, other, carried, study)):
+            if carried and (reason := _why_not_carried(checkpoints, other, carried, study)):
                 refused[row], carried = reason, 0
-            begun = shelf.entries(other, OPEN)
-            fits = any(entry.stop <= study.next_stop(entry.start) for entry in begun)
+            begun = checkpoints.entries(other, OPEN)
+            fits = any(entry.stop <= study.goal.next_stop(entry.start) for entry in begun)
             if carried or fits:
-                found[row] = Earlier(source, shelf, other, carried)
+                found[row] = Earlier(source, checkpoints, other, carried)
             elif begun:
                 refused[row] = "they were begun with more replicas than are asked for at first"
     counts = collections.Counter(reason for row, reason in refused.items() if row not in found)
@@ -210,14 +209,16 @@ def _copy(source: Snapshot, pairs: list[tuple[int, int]], sink: Sink) -> list[in
             fault = error
     if fault and not sums:
         raise fault
-    part, theirs = study.part(list(sums)), source.layout.study.recipe.tally
-    convert, lattice = study.recipe.tally.converted, part.models.lattice
+    part, theirs = study.part(list(sums)), source.layout.study.recipe.sums_layout
+    convert, lattice = study.recipe.sums_layout.converted, part.models.lattice
     converted = [convert(one, theirs, lattice(i)) for i, one in enumerate(sums.values())]
     sink.save(np.array(list(sums)), summarise(part, converted))
     return list(sums)
 
 
-def take_points(sources: list[Snapshot], sink: Sink, shelf: Shelf | None) -> dict[int, Earlier]:
+def take_points(
+    sources: list[Snapshot], sink: Sink, checkpoints: Checkpoints | None
+) -> dict[int, Earlier]:
     """Copy the points that match, with their states. Return those to be carried on."""
     if not sources:
         return {}
@@ -227,16 +228,16 @@ def take_points(sources: list[Snapshot], sink: Sink, shelf: Shelf | None) -> dic
     for source in sources:
         found, reason = matches(source, study, np.where(unsettled(sink), sink.done, study.replicas))
         reasons.append(reason and f"{source.layout.root}: {reason}")
-        pairs, theirs = list(found.items()), Shelf(source.layout)
+        pairs, theirs = list(found.items()), Checkpoints(source.layout)
         for at in range(0, len(pairs), step):
             try:
                 copied.update(_copy(source, pairs[at : at + step], sink))
             except StoreError as error:
                 reasons[-1] = str(error)
         for row, other in pairs:
-            if shelf:
+            if checkpoints:
                 for states in theirs.ended_files(other, 0, int(source.done[other])):
-                    shelf.keep_ended(row, states)
+                    checkpoints.keep_ended(row, states)
     sink.publish()
     carried, remarks = earlier_points(sources, study, unsettled(sink))
     if carried or remarks:
@@ -245,7 +246,7 @@ def take_points(sources: list[Snapshot], sink: Sink, shelf: Shelf | None) -> dic
     log.warning(
         "gpukmc: reused %s of %s points%s%s",
         *(f"{count:,}", f"{study.points:,}"),
-        f", and carries {len(carried):,} of those on to later times" * bool(carried),
+        f", and carries {len(carried):,} of those on to later times" if carried else "",
         f" ({told})" if told and count < study.points else "",
     )
     return carried

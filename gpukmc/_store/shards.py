@@ -25,7 +25,7 @@ ABSENT = 2**64 - 1
 
 
 class Record(NamedTuple):
-    """For each point of a block: its replicas, and its chunk's checksum and size."""
+    """The replicas of each point of a block, and its chunk's checksum and size."""
 
     done: list[int]
     checksums: list[int]
@@ -63,7 +63,7 @@ def encode(layout: Layout, block: int, record: Record, packed: Sequence[bytes | 
 
 
 def _parse_record(layout: Layout, block: int, content: bytes) -> tuple[Record, int] | None:
-    """And where the chunks begin."""
+    """A shard's record, and where its chunks begin."""
     if len(content) < PREFIX.size or not content.startswith(MAGIC):
         return None
     end = PREFIX.size + PREFIX.unpack_from(content)[1]
@@ -102,7 +102,7 @@ def _counted(layout: Layout, found: Sequence[bytes | None], names: Sequence[str]
             if chunk is not None and not chunks.is_intact(chunk):
                 raise ValueError("it fails its checksum")
             if chunk:
-                replicas = study.recipe.tally.replicas_in(
+                replicas = study.recipe.sums_layout.replicas_in(
                     chunks.unpack(chunk, study.sums_shape, "<i8")
                 )
         except ValueError as error:
@@ -113,7 +113,7 @@ def _counted(layout: Layout, found: Sequence[bytes | None], names: Sequence[str]
 
 
 def read(layout: Layout, block: int) -> Shard:
-    """Whatever is whole in it."""
+    """Read whatever is whole in a block's shard."""
     if not layout.is_sharded:
         names = point_names(layout, block)
         return _counted(layout, list(map(layout.files.read, names)), names)
@@ -137,17 +137,16 @@ def shortfall(
     layout: Layout, block: int, shown: np.ndarray | None, done: Sequence[int]
 ) -> list[str]:
     """A fault if `replicas_done`, read before the sums, shows more than they hold."""
-    for at in np.flatnonzero(shown > done)[:1] if shown is not None else ():
-        name = (
-            layout.chunk_name(SUMS, block) if layout.is_sharded else point_names(layout, block)[at]
-        )
-        state = "is older than the means beside it" if done[at] else "is missing, or out of date"
-        return [f"{layout.root / name} {state}"]
-    return []
+    if shown is None or not (shown > done).any():
+        return []
+    at = int(np.argmax(shown > done))
+    name = layout.chunk_name(SUMS, block) if layout.is_sharded else point_names(layout, block)[at]
+    state = "is older than the means beside it" if done[at] else "is missing, or out of date"
+    return [f"{layout.root / name} {state}"]
 
 
 def read_record(layout: Layout, block: int) -> Record:
-    """Quickly, where the shard has one."""
+    """Read a block's record, from the head of its shard where that has one."""
     shown = layout.read_block(DONE, block)
     faults: list[str] = []
     head = layout.is_sharded and layout.files.read(layout.chunk_name(SUMS, block), RECORD_BYTES)
@@ -155,6 +154,6 @@ def read_record(layout: Layout, block: int) -> Record:
         record = parsed[0]
     else:
         record, _, faults, _ = read(layout, block)
-    for fault in faults + shortfall(layout, block, shown, record.done):
-        raise Damaged(fault)
+    if faults := faults + shortfall(layout, block, shown, record.done):
+        raise Damaged(faults[0])
     return record

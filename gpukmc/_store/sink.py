@@ -20,22 +20,22 @@ class Summary(NamedTuple):
 
 def summarise(part: Part, sums: Sequence[np.ndarray]) -> Summary:
     """Each of `sums` holds a point's replicas 0 .. n-1."""
-    tally = part.recipe.tally
-    width = tally.width(part.longest)
+    sums_layout = part.recipe.sums_layout
+    width = sums_layout.width(part.longest)
 
     def padded(one: np.ndarray) -> np.ndarray:
         missing = width - one.shape[-1]
         return np.pad(one, [(0, 0), (0, 0), (0, missing)]) if missing else one
 
     packed = [chunks.pack(padded(one)) for one in sums]
-    return Summary(list(map(tally.replicas_in, sums)), packed, part.summarise(sums))
+    return Summary(list(map(sums_layout.replicas_in, sums)), packed, part.summarise(sums))
 
 
 def unpack_sums(part: Part, row: int, packed: bytes) -> np.ndarray:
-    """Without the padding."""
-    tally = part.recipe.tally
-    sums = chunks.unpack(packed, tally.shape(part.longest, part.times.shape[1]), "<i8")
-    return sums[..., : tally.width(part.models.lattice(row))]
+    """Unpack a point's sums, without their padding."""
+    sums_layout = part.recipe.sums_layout
+    sums = chunks.unpack(packed, sums_layout.shape(part.longest, part.times.shape[1]), "<i8")
+    return sums[..., : sums_layout.width(part.models.lattice(row))]
 
 
 class Sink(Protocol):

@@ -36,7 +36,7 @@ def derive(
 
 
 class Snapshot:
-    """Holds every block's record, and reads only what matches it.
+    """A view of a store that holds every block's record, and reads only what matches it.
 
     A mean whose chunk does not match is derived from the sums. The sums that changed last, and so
     all those of a small store, are kept in memory, since a run may replace them at any moment.
@@ -128,8 +128,8 @@ class Snapshot:
         for block, record in enumerate(self._records):
             if not any(record.done):
                 continue
-            for fault in shards.read(layout, block).faults:
-                raise Damaged(fault)
+            if faults := shards.read(layout, block).faults:
+                raise Damaged(faults[0])
             size += sum(record.sizes)
             for name in layout.derived:
                 content = layout.files.read(layout.chunk_name(name, block))

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._measures.tally import integrate
+from .._measures.sums_layout import integrate
 from .._study.states import STATE_FIELDS, Pending, States
 from . import chunks
 

@@ -15,7 +15,7 @@ from .._study import verdicts
 from .._study.result import DONE, SUMS
 from .._study.verdicts import CONVERGED
 from . import chunks, disk, shards, skeleton
-from .layout import ASKED, DEFINITION, METADATA, SCRATCH, STATE, Damaged, Layout, stored_attributes
+from .layout import DEFINITION, METADATA, SCRATCH, STATE, Damaged, Layout, stored_attributes
 from .sink import Summary
 from .snapshot import derive
 
@@ -105,7 +105,7 @@ class StoreSink:
         for block in layout.blocks:
             self._recover_block(block)
         attrs, wanted = stored_attributes(layout.files), layout.attributes()
-        stale = any(attrs.get(key) != wanted.get(key) for key in ("seed", *ASKED))
+        stale = any(attrs.get(key) != wanted.get(key) for key in ("seed", *self.study.goal._fields))
         if layout.is_sharded or layout.files.read(STATE):
             held = dataclasses.replace(layout, held=int(self.done.sum()))
             stale |= layout.files.read(STATE) != held.state_file()
@@ -138,7 +138,7 @@ class StoreSink:
             self._commit(block, _Block(shard.packed, values, done, set(np.flatnonzero(done == 0))))
 
     def _stored_values(self, block: int, shard: shards.Shard) -> dict[str, np.ndarray] | None:
-        """None unless all belong to these sums."""
+        """A block's means and errors from disk; None unless all belong to these sums."""
         layout, values = self.layout, {}
         for name in layout.derived:
             checksum = shard.record.derived.get(name, -1) if layout.is_sharded else None

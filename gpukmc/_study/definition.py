@@ -10,12 +10,16 @@ from typing import Any
 import numpy as np
 
 from .._measures.intervals import SAMPLINGS
+from .._measures.observables import geometry_of
 from .._measures.statistics import Recipe
 from .._model import initial as starts
 from .._model.conditions import Conditions
-from .._model.parameters import FIELDS, OF_TRAINS, Model
+from .._model.parameters import FIELDS, Model
+from .._model.table import Models
+from .checking import make_study
 from .grid import Grid
-from .study import Study, make_study
+from .precision import Goal
+from .study import Study
 
 LONGEST_LIST = 1000  # JSON numbers beyond it would make a large map slow to open
 
@@ -58,21 +62,22 @@ def definition(study: Study) -> dict[str, Any]:
     }
 
 
-def from_definition(given: Mapping[str, Any], replicas: int) -> Study:
+def from_definition(given: Mapping[str, Any], goal: Goal) -> Study:
     initial = starts.from_description(given["initial"])
     if "fields" not in given:  # format 1
         first = {name: values[0] for name, values in given["sweep"].items()}
         model = Model(**given["model"] | first)
-        return make_study(model, given["times"], replicas, given["seed"], initial, given["sweep"])
+        study = make_study(model, given["times"], 1, given["seed"], initial, sweep=given["sweep"])
+        return dataclasses.replace(study, goal=goal)
     axes, fields = ({k: _decoded(v) for k, v in given[part].items()} for part in ("axes", "fields"))
     conditions = Conditions.checked(initial, given["F_schedule"], given["stop_at"])
-    fields = {name: fields.get(name, np.array(OF_TRAINS.get(name))) for name in FIELDS}  # format 2
-    interval, is_train = given["sampling"] == "interval", bool(fields["steps"].max() > 1)
-    recipe = Recipe(conditions, interval, tuple(given["observables"]), is_train)
-    times, own_times = _decoded(given["times"]), given["own_times"]
-    study = Study(Grid(axes, fields), times, own_times, recipe, replicas, given["seed"])
+    models = Models(fields)
+    interval, names = given["sampling"] == "interval", tuple(given["observables"])
+    recipe = Recipe(conditions, interval, names, geometry_of(models))
+    grid = Grid(axes, models.fields)
     widths = None if given.get("widths") is None else _decoded(given["widths"])
-    return dataclasses.replace(study, steady=given.get("steady", 0.0), widths=widths)
+    times, stretch = _decoded(given["times"]), given.get("steady", 0.0)
+    return Study(grid, times, given["own_times"], recipe, goal, given["seed"], widths, stretch)
 
 
 def contrast(name: str, old: Any, new: Any) -> str:
@@ -85,7 +90,7 @@ def contrast(name: str, old: Any, new: Any) -> str:
 
 
 def _point_by_point(stored: Study, asked: Study) -> Iterator[str]:
-    """For two studies of one shape."""
+    """The differences between the points of two studies of one shape."""
     for name in (name for name in FIELDS if name not in stored.grid.axes):
         pair = stored.grid.fields[name], asked.grid.fields[name]
         old, new = map(stored.flat, pair)

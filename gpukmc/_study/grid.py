@@ -12,9 +12,10 @@ import numpy as np
 from .. import _checks
 from .._measures.labels import BOUNDS, with_errors
 from .._measures.observables import own_dims
-from .._measures.one_step import OF_ONE_STEP
-from .._measures.trains import OF_TRAINS
-from .._model.parameters import FIELDS, RATES, WHOLE, Model
+from .._measures.one_step import STEP_OBSERVABLES
+from .._measures.trains import TRAIN_OBSERVABLES
+from .._model.parameters import FIELDS, PARAMETERS, RATES, Model, is_train
+from .._model.table import Models
 from .._model.widths import checked_widths
 
 MAX_POINTS = 1_000_000
@@ -26,10 +27,10 @@ RESERVED = {
     *("time", "sample", "batch", "channel", "bounds", "power", "kappa", "lifetime", BOUNDS),
     *("batch_sums", "replicas_done", "converged", "drifting"),
     *("variable", "value", "se", "units", "replicas"),
-    *own_dims(OF_ONE_STEP),
-    *with_errors(OF_ONE_STEP),
+    *own_dims(STEP_OBSERVABLES),
+    *with_errors(STEP_OBSERVABLES),
 }
-RESERVED_IN_TRAINS = {*own_dims(OF_TRAINS), *with_errors(OF_TRAINS), "start_width"}
+RESERVED_IN_TRAINS = {*own_dims(TRAIN_OBSERVABLES), *with_errors(TRAIN_OBSERVABLES), "start_width"}
 
 
 class Grid(NamedTuple):
@@ -54,14 +55,16 @@ class Grid(NamedTuple):
 
 def make_grid(model: Any, sweep: Any) -> Grid:
     grid = _any_grid(model, sweep)
-    if grid.fields["steps"].min() == 1 < grid.fields["steps"].max():
+    if not is_train(Models(grid.fields)):
+        return grid
+    if grid.fields["steps"].min() == 1:
         raise ValueError(
             "the sweep mixes one step with trains, whose observables differ; run steps = 1 in a "
             "call of its own"
         )
-    for name in RESERVED_IN_TRAINS & grid.axes.keys() if grid.fields["steps"].max() > 1 else ():
+    if taken := sorted(RESERVED_IN_TRAINS & grid.axes.keys()):
         raise ValueError(
-            f"a train's result cannot have a dimension called {name!r}; rename that key"
+            f"a train's result cannot have a dimension called {taken[0]!r}; rename that key"
         )
     return grid
 
@@ -126,12 +129,13 @@ def _from_function(function: Callable[..., Any], axes: dict[str, np.ndarray]) ->
         if not isinstance(model := function(**keys), Model):
             raise TypeError(f"it must return a gpukmc.Model, not {reprlib.repr(model)}")
         # One step has no use for a train's fields, so there those names are free.
-        taken = FIELDS if model.steps > 1 else FIELDS[: FIELDS.index("steps")]
-        for name in (name for name in keys if name in taken and keys[name] != getattr(model, name)):
-            raise ValueError(
-                f"it gave {name} = {getattr(model, name)!r}, so the key and the field would share "
-                "a name but not their values; rename the key"
-            )
+        for name in keys.keys() & PARAMETERS.keys():
+            is_taken = is_train(model) or not PARAMETERS[name].only_in_trains
+            if is_taken and keys[name] != getattr(model, name):
+                raise ValueError(
+                    f"it gave {name} = {getattr(model, name)!r}, so the key and the field would "
+                    "share a name but not their values; rename the key"
+                )
         return model
 
     for row in range(table.shape[1]):
@@ -141,7 +145,7 @@ def _from_function(function: Callable[..., Any], axes: dict[str, np.ndarray]) ->
     fields = {
         name: _varying(values, grid.shape) for name, values in zip(FIELDS, table, strict=True)
     }
-    return Grid(axes, fields | {name: fields[name].astype(np.int64) for name in WHOLE})
+    return Grid(axes, Models(fields).fields)
 
 
 def _checked_axes(sweep: Any, of_function: bool) -> dict[str, np.ndarray]:
@@ -164,20 +168,20 @@ def _checked_axes(sweep: Any, of_function: bool) -> dict[str, np.ndarray]:
         distinct, repeats = np.unique(values, return_counts=True)
         if repeats.max() > 1:
             raise ValueError(f"sweep of {name} repeats {distinct[repeats.argmax()]}; list it once")
-        if name == "N":
-            values = np.array([Model(N, 0).N for N in values.tolist()], np.int64)
-        elif name == "steps" and not of_function:
-            values = np.array(
-                [Model(3, 0, steps=steps).steps for steps in values.tolist()], np.int64
-            )
-        elif (name not in FIELDS or name == "steps") and np.asarray(given).dtype.kind in "iu":
+        about = PARAMETERS.get(name)
+        if about and of_function and about.only_in_trains:  # such a key may mean something else
+            about = None
+        if about and about.is_whole:
+            limits = int(about.low), int(about.high)
+            values = np.array([_checks.whole(name, x, *limits) for x in values.tolist()], np.int64)
+        elif not about and np.asarray(given).dtype.kind in "iu":
             values = np.atleast_1d(np.asarray(given, np.int64))  # a function may count with them
         axes[name] = values
     return axes
 
 
 def times_at_points(function: Callable[[Model], Any], grid: Grid) -> np.ndarray:
-    """Over the grid, and then the samples."""
+    """Tabulate a function's times, over the grid and then the samples."""
     table = np.empty((math.prod(grid.shape), 0))
 
     def checked() -> np.ndarray:
@@ -200,7 +204,7 @@ def times_at_points(function: Callable[[Model], Any], grid: Grid) -> np.ndarray:
 
 
 def widths_at_points(given: Any, grid: Grid) -> np.ndarray | None:
-    """None for even terraces; one list; or from a function, a row for each point, ending in 0s."""
+    """The starting widths: None if even, one list, or a row for each point that ends in 0s."""
     if given is None or (isinstance(given, str) and given == EVEN):
         return None
     if not callable(given):

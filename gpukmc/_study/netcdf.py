@@ -15,7 +15,7 @@ def _is_classic(store: object) -> bool:
 
 
 class WidestInteger:
-    """For a variable's encoding: int64, but float64 while xarray writes a classic file.
+    """An encoding's dtype that is int64, but float64 while xarray writes a classic file.
 
     An encoding is the same for every format, and nothing tells it which is being written. NumPy
     asks this object for its dtype each time, so it looks among its callers for xarray's store.

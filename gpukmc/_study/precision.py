@@ -1,14 +1,16 @@
 """When a point has reached the precision that was asked for."""
 
 import functools
+import json
 import reprlib
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _checks
 from .._measures.observables import OBSERVABLES
+from .seeds import LARGEST_PLAIN
 
 Precision = dict[str, float]
 
@@ -17,6 +19,7 @@ Precision = dict[str, float]
 LADDER = np.array([base << doublings for doublings in range(36) for base in (32, 48)])
 FEWEST = int(LADDER[0])  # so that every batch has a replica
 FIRST_RUNG = 1024  # by default
+MAX_REPLICAS = 10**12
 
 
 def checked_precision(given: Any, recorded: Collection[str]) -> Precision | None:
@@ -46,23 +49,79 @@ def checked_precision(given: Any, recorded: Collection[str]) -> Precision | None
 
 
 @functools.cache
-def rungs(first: int) -> np.ndarray:
+def _rungs(first: int) -> np.ndarray:
     return np.append(first, LADDER[first < LADDER])
 
 
-def next_rung(done: int, first: int, ceiling: int) -> int:
-    return min(int(rungs(first)[np.searchsorted(rungs(first), done, side="right")]), ceiling)
+class Goal(NamedTuple):
+    """How far each point is to be run. It is what a later call on a store may change."""
 
+    replicas: int
+    precision: Precision | None = None
+    min_replicas: int = FIRST_RUNG
 
-def shared_rung(one: int, other: int) -> int:
-    """The first from which on two ladders are the same."""
-    return int(np.intersect1d(rungs(one), rungs(other))[0])
+    @classmethod
+    def checked(cls, replicas: Any, precision: Precision | None, fewest: Any) -> "Goal":
+        if fewest is not None and precision is None:
+            raise ValueError(
+                "min_replicas is the fewest at which a precision stops; give precision too, or "
+                "drop it"
+            )
+        return cls(
+            _checks.whole("replicas", replicas, 1, MAX_REPLICAS),
+            precision,
+            _checks.whole(
+                "min_replicas", FIRST_RUNG if fewest is None else fewest, FEWEST, MAX_REPLICAS
+            ),
+        )
+
+    @classmethod
+    def from_attributes(cls, attrs: Mapping[str, Any]) -> "Goal":
+        """Undo `attributes`, as far as they can be read."""
+        replicas, fewest = attrs.get("replicas"), attrs.get("min_replicas")
+        try:
+            precision = dict(json.loads(attrs["precision"]))
+        except (KeyError, ValueError, TypeError):
+            precision = None
+        return cls(
+            int(replicas) if isinstance(replicas, int | float) and replicas >= 1 else 1,
+            precision,
+            int(fewest) if isinstance(fewest, int | float) else FIRST_RUNG,
+        )
+
+    def attributes(self) -> dict[str, Any]:
+        """The parts that are in use, in forms that netCDF holds."""
+        return {
+            name: json.dumps(x) if isinstance(x, dict) else x if x <= LARGEST_PLAIN else float(x)
+            for name, x in self._asdict().items()
+            if name == "replicas" or x != self._field_defaults[name]
+        }
+
+    @property
+    def rungs(self) -> np.ndarray:
+        """The counts of replicas at which a precision is looked at."""
+        return _rungs(self.min_replicas) if self.precision else LADDER[:0]
+
+    def next_stop(self, done: int) -> int:
+        """The count at which a point with `done` replicas is next judged, or ends."""
+        if not self.precision:
+            return self.replicas
+        return min(int(self.rungs[np.searchsorted(self.rungs, done, side="right")]), self.replicas)
+
+    def tightened(self, other: "Goal") -> "Goal":
+        """A goal that stops a point no sooner than this one or the other does."""
+        first = int(np.intersect1d(_rungs(self.min_replicas), _rungs(other.min_replicas))[0])
+        if self.precision is None or other.precision is None:
+            return Goal(self.replicas, None, first)
+        names = self.precision | other.precision
+        errors = {n: min(self.precision.get(n, 1.0), other.precision.get(n, 1.0)) for n in names}
+        return Goal(self.replicas, errors, first)
 
 
 def shortfall(
     values: Mapping[str, np.ndarray], precision: Precision, exempt: Mapping[str, Any]
 ) -> np.ndarray:
-    """For each point, its worst error over the one wanted, at the last time. At most 1 is enough.
+    """Each point's worst error over the one wanted, at the last time. At most 1 is enough.
 
     `values` are over (point, time, ...). What has no error is met, and so is a name at the points
     that `exempt` marks for it. Any other 0 or NaN falls short without end.
@@ -79,10 +138,3 @@ def shortfall(
     with np.errstate(all="ignore"):
         ratios = list(map(ratio, precision))
     return np.asarray(np.where(np.isnan(ratios), np.inf, ratios).max(axis=0))
-
-
-def tightest(one: Precision | None, other: Precision | None) -> Precision | None:
-    """What stops no sooner than either. None never stops early."""
-    if one is None or other is None:
-        return None
-    return {name: min(one.get(name, 1.0), other.get(name, 1.0)) for name in one | other}

@@ -8,13 +8,20 @@ import xarray as xr
 
 from .. import _checks
 from .._measures.labels import BOUNDS, QUANTITIES
-from .._measures.observables import own_dims
-from .._measures.one_step import OF_ONE_STEP
-from .._measures.trains import OF_TRAINS as TRAIN_OBSERVABLES
-from .._model.parameters import EXTENSIONS, FIELDS, OF_TRAINS, Model
+from .._measures.observables import ONE_STEP, TRAIN, Geometry, own_dims
+from .._model.parameters import FIELDS, PARAMETERS, Model
+from .._version import FORMAT_VERSION
 from .grid import EVEN
 
-_OWN_DIMS = {*own_dims(OF_ONE_STEP), "time", "sample", "batch", "channel", "bounds", "power"}
+_OWN_DIMS = {
+    *own_dims(ONE_STEP.observables),
+    "time",
+    "sample",
+    "batch",
+    "channel",
+    "bounds",
+    "power",
+}
 
 
 def checked_dataset(result: Any) -> xr.Dataset:
@@ -34,12 +41,16 @@ def require(result: xr.Dataset, names: Iterable[str], user: str) -> None:
 
 def is_train(result: xr.Dataset) -> bool:
     return "widths" in result.attrs or any(
-        name in result.data_vars for name in TRAIN_OBSERVABLES.keys() - OF_ONE_STEP.keys()
+        name in result.data_vars for name in TRAIN.observables.keys() - ONE_STEP.observables.keys()
     )
 
 
+def geometry(result: xr.Dataset) -> Geometry:
+    return TRAIN if is_train(result) else ONE_STEP
+
+
 def start_widths(result: xr.Dataset) -> xr.Variable | None:
-    """Over `terrace`, and perhaps the sweep. None if a train began with even terraces."""
+    """The starting widths, over `terrace` and perhaps the sweep; None if they were even."""
     given = _checks.from_attribute(result.attrs.get("widths"))
     if isinstance(given, list):
         return xr.Variable("terrace", given)
@@ -59,7 +70,7 @@ def require_train(result: Any, user: str) -> None:
 
 
 def time_dim(result: xr.Dataset) -> str | None:
-    """None if a single time was selected."""
+    """The dimension of time; None if a single time was selected."""
     if "sample" in result.dims or "time" in result.dims:
         return "sample" if "sample" in result.dims else "time"
     return None
@@ -76,20 +87,21 @@ def sweep_dims(result: xr.Dataset) -> list[str]:
     variables = variables or [result.variables[name] for name in result.data_vars]
     dims = dict.fromkeys(str(dim) for variable in variables for dim in variable.dims)
     own = _OWN_DIMS | ({"state"} if "adatom_sites" in result.coords else set())
-    own |= {*own_dims(TRAIN_OBSERVABLES), "step"} if is_train(result) else set()
+    own |= {*own_dims(TRAIN.observables), "step"} if is_train(result) else set()
     return [dim for dim in dims if dim not in own]
 
 
 def parameter(result: xr.Dataset, name: str) -> xr.Variable:
     """A field of the model: a coordinate if it varies, else an attribute."""
-    if name in OF_TRAINS and not is_train(result):
-        return xr.Variable((), OF_TRAINS[name])
+    about = PARAMETERS[name]
+    if about.only_in_trains and not is_train(result):
+        return xr.Variable((), about.default)
     if name in result.coords:
         return result.variables[name]
     if name in result.attrs:
         return xr.Variable((), result.attrs[name])
-    if name in EXTENSIONS and result.attrs.get("format_version") == 1:
-        return xr.Variable((), 0.0)
+    if result.attrs.get("format_version", FORMAT_VERSION) < about.since:
+        return xr.Variable((), about.default)
     raise ValueError(
         f"the result has lost its parameter {name}; select points without drop=True, and keep "
         "the attributes"
@@ -99,6 +111,6 @@ def parameter(result: xr.Dataset, name: str) -> xr.Variable:
 def model_of(point: xr.Dataset) -> Model:
     """The model of a result at one point."""
     fields = {name: np.unique(parameter(point, name).values) for name in FIELDS}
-    for name in (name for name, values in fields.items() if len(values) > 1):
-        raise ValueError(f"{name} changes within the result; select one value of it")
+    if varying := [name for name, values in fields.items() if len(values) > 1]:
+        raise ValueError(f"{varying[0]} changes within the result; select one value of it")
     return Model(**{name: values[0] for name, values in fields.items()})

@@ -1,5 +1,6 @@
 """The Dataset that a run gives: its variables, coordinates and attributes."""
 
+import functools
 import json
 import math
 from collections.abc import Mapping
@@ -13,8 +14,9 @@ from .._measures import labels
 from .._measures.intervals import SAMPLINGS
 from .._measures.labels import QUANTITIES, Quantity
 from .._measures.observables import lattice_axes
+from .._model.parameters import is_train
 from .._version import FORMAT_VERSION, STREAM_VERSION, __version__
-from . import precision, seeds, verdicts
+from . import seeds, verdicts
 from .grid import EVEN
 from .netcdf import WidestInteger
 from .study import Study
@@ -51,7 +53,7 @@ def derived_arrays(study: Study) -> dict[str, Array]:
 def arrays(study: Study) -> dict[str, Array]:
     """Every variable."""
     about = Quantity("integer sums over each batch").attrs
-    about["channels"] = study.recipe.tally.attribute
+    about["channels"] = study.recipe.sums_layout.attribute
     found = derived_arrays(study)
     found[DONE] = Array((), (), "<i8", DONE_QUANTITY.attrs)
     for name in verdicts.flag_names(study):
@@ -61,7 +63,7 @@ def arrays(study: Study) -> dict[str, Array]:
 
 
 def derived_bytes(study: Study) -> int:
-    """Of all means and errors at one point."""
+    """The bytes of all means and errors at one point."""
     return 8 * sum(math.prod(array.shape) for array in derived_arrays(study).values())
 
 
@@ -86,13 +88,14 @@ def coordinates(study: Study) -> dict[str, xr.Variable]:
 
 def _widths(study: Study) -> dict[str, str]:
     """Every train has this attribute, and no other result."""
-    if not study.recipe.is_train:
+    if not is_train(study.longest):
         return {}
     if study.widths is None:
         return {"widths": EVEN}
     return {"widths": "start_width" if study.widths.ndim > 1 else json.dumps(study.widths.tolist())}
 
 
+@functools.cache
 def provenance() -> dict[str, Any]:
     return {
         "gpukmc_version": __version__,
@@ -103,22 +106,15 @@ def provenance() -> dict[str, Any]:
     }
 
 
-def _plain(count: int) -> float:
-    return count if count <= seeds.LARGEST_PLAIN else float(count)
-
-
 def attributes(study: Study, backend: str, made_by: Mapping[str, Any]) -> dict[str, Any]:
     """Parameters and provenance, in forms that netCDF holds. Swept parameters are coordinates."""
     assert study.seed is not None
-    fewest = _plain(study.min_replicas)
     return {
         **study.fixed_fields,
         **study.recipe.conditions.attributes(),
         **_widths(study),
         "sampling": SAMPLINGS[study.recipe.interval],
-        "replicas": _plain(study.replicas),
-        **({"precision": json.dumps(study.precision)} if study.precision else {}),
-        **({"min_replicas": fewest} if fewest != precision.FIRST_RUNG else {}),
+        **study.goal.attributes(),
         **({"stretch": study.steady} if study.steady else {}),
         "seed": seeds.as_attribute(study.seed),
         "backend": backend,
@@ -138,7 +134,7 @@ def assemble(study: Study, data: Mapping[str, Any], attrs: Mapping[str, Any]) ->
 
 
 def shown(study: Study, result: xr.Dataset) -> xr.Dataset:
-    """As a user gets it. Of a steady study that is the last interval, and where it lay."""
+    """The result as a user gets it. A steady study shows its last interval, and where it lay."""
     if not study.steady:
         return result
     last = result.drop_vars(SUMS).isel(sample=-1)

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._measures.tally import BATCHES
+from .._measures.sums_layout import BATCHES
 
 
 class Field(enum.IntEnum):
@@ -87,7 +87,7 @@ class States:
             yield States(self.table[at:stop], self.entries[ends[at] : ends[stop]])
 
     def at_end(self, samples: int) -> "States":
-        """Of replicas that have ended, ready to go on to later times.
+        """Make the states of replicas that have ended ready to go on to later times.
 
         They record their last sample once more, wrongly, on the way to the new ones. So the sums
         up to that sample must come from the earlier run.
@@ -135,12 +135,12 @@ class Pending:
         return len(self.states) + self.unstarted
 
     def numbers(self) -> np.ndarray:
-        """Of those that have not begun."""
+        """The numbers of the replicas that have not begun."""
         firsts, counts = self.runs.T
         return np.asarray(np.repeat(firsts, counts) + BATCHES * places_in(counts))
 
     def split(self, states: int, unstarted: int) -> tuple["Pending", "Pending"]:
-        """So many of each, and the rest."""
+        """Split off so many states, and so many replicas that have not begun."""
         firsts, counts = self.runs.T
         taken = np.clip(unstarted - (counts.cumsum() - counts), 0, counts)
         head = np.stack([firsts, taken], axis=1)[taken > 0]

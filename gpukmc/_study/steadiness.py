@@ -75,9 +75,9 @@ def _is_driven(m: Any, factor: float) -> Any:
 
 def _is_poor_start(model: Model, conditions: Conditions) -> bool:
     """Whether replicas begin, or meet the last switch, away from BCF's steady profile."""
-    if model.F and len(conditions.schedule.factors) > 1:
+    if model.F and conditions.schedule.last_switch:
         return True
-    is_at_rest = not _is_driven(model, float(conditions.schedule.factors[-1]))
+    is_at_rest = not _is_driven(model, conditions.schedule.last_factor)
     return conditions.initial != "steady" and not (
         conditions.initial == "equilibrium" and is_at_rest
     )
@@ -91,7 +91,7 @@ def _share_left(memory: float, settling: float, window: float) -> float:
 def can_never_settle(model: Model, conditions: Conditions, stretch: float) -> str | None:
     """The reason why a point has no steady state to measure, where that is certain."""
     schedule = conditions.schedule
-    factor = float(schedule.factors[-1])
+    factor = schedule.last_factor
     if criteria.outruns_removal(model, factor):
         return "F is more than the step and desorption could ever take away; lower it"
     is_closed = model.phi_plus + model.phi_minus + model.desorption == 0
@@ -103,24 +103,24 @@ def can_never_settle(model: Model, conditions: Conditions, stretch: float) -> st
             "adatoms hardly ever leave the terrace, so it keeps its start; raise phi_plus, "
             "phi_minus or desorption"
         )
-    if model.F and schedule.begins[-1] * model.D > length:
+    if model.F and schedule.last_switch * model.D > length:
         return (
-            f"F_schedule keeps switching until t = {schedule.begins[-1]:g}, long after the terrace "
-            "could settle; give the steady rate as F, or average over pulses with simulate"
+            f"F_schedule keeps switching until t = {schedule.last_switch:g}, long after the "
+            "terrace could settle; give the steady rate as F, or average over pulses with simulate"
         )
     return None
 
 
 def obstacle(model: Model, conditions: Conditions, stretch: float) -> str | None:
     """The reason why a point is not run."""
-    first, last = conditions.schedule.factors[[0, -1]].tolist()
+    first, last = conditions.schedule.first_factor, conditions.schedule.last_factor
     needed = (first, last) if conditions.initial == "steady" else (last,)
     is_overloaded = any(scales(model, factor).is_overloaded for factor in needed)
     return can_never_settle(model, conditions, stretch) or (OVERLOADED if is_overloaded else None)
 
 
 def _spans(model: Model, conditions: Conditions, stretch: float) -> tuple[float, float]:
-    expected = scales(model, float(conditions.schedule.factors[-1]))
+    expected = scales(model, conditions.schedule.last_factor)
     stay, draws = expected.stay, expected.draws
     if not draws or stay == math.inf:
         return stretch * SETTLING * stay, stretch * WINDOW * stay
@@ -141,25 +141,25 @@ def times(model: Model, conditions: Conditions, stretch: float) -> np.ndarray:
     if obstacle(model, conditions, stretch):
         return NO_TIMES
     settling, window = _spans(model, conditions, stretch)
-    last_switch = conditions.schedule.begins[-1] * (model.F > 0)
+    last_switch = conditions.schedule.last_switch * (model.F > 0)
     return last_switch + np.array([settling / 2, settling, settling + window]) / model.D
 
 
 def _start_error(model: Model, conditions: Conditions, adatoms: float) -> float:
     """The most by which the start, or the terrace before the last switch, is off that mean."""
     if not _is_poor_start(model, conditions):
-        factor = float(conditions.schedule.factors[-1])
+        factor = conditions.schedule.last_factor
         return abs(scales(model, factor).adatoms - adatoms) * _is_driven(model, factor)
     start = conditions.start(model)
     error = abs(float((start.fixed + start.mean).sum()) - adatoms)
-    return max(error, adatoms) if len(conditions.schedule.factors) > 1 else error
+    return max(error, adatoms) if conditions.schedule.last_switch else error
 
 
 def _is_unsteady(
     model: Model, conditions: Conditions, ends: np.ndarray, done: int, means: Any, errors: Any
 ) -> bool:
     """Judge one point by its adatoms, late in the settling and in the window."""
-    factor = float(conditions.schedule.factors[-1])
+    factor = conditions.schedule.last_factor
     if (expected := scales(model, factor)).is_overloaded:
         return True
     # Few replicas have a wide error, or none. No steady terrace scatters by more than this.
@@ -199,7 +199,7 @@ def drifts(
 
 
 def certain_zeros(m: Models, factor: float) -> dict[str, Any]:
-    """For some observables, where the model makes their steady value 0."""
+    """Where the model makes each of these observables' steady values 0."""
     arrivals = m.F * factor
     is_closed = (arrivals == 0) & (m.desorption == 0)
     is_balanced = np.abs(arrivals - (m.N - 1) * m.desorption * m.k) <= 1e-12 * arrivals

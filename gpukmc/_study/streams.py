@@ -52,7 +52,7 @@ import struct
 import numpy as np
 
 from .._model.initial import Profile
-from .._model.parameters import EXTENSIONS, Model
+from .._model.parameters import PARAMETERS, RATES, Model, is_in_use, is_train
 from .._version import STREAM_VERSION
 
 PHILOX_ROUNDS = 10
@@ -81,21 +81,41 @@ LN_2 = 0.6931471805599453
 # (LOG_BIAS - bits of float32(2^31 u)) >> 23 is the n that puts u 2^n in that interval.
 LOG_BIAS = 0x3FB504F2 + (31 << 23)
 
+_KEYED = {
+    since: [name for name, p in PARAMETERS.items() if p.since == since and not p.is_unit]
+    for since in {about.since for about in PARAMETERS.values()}
+}
+
+
+def _uses(model: Model, since: int) -> bool:
+    return any(is_in_use(name, getattr(model, name)) for name in _KEYED[since])
+
+
+def _packed(model: Model, since: int) -> bytes:
+    values = (
+        getattr(model, n) / model.D if n in RATES else getattr(model, n) for n in _KEYED[since]
+    )
+    return b"".join(struct.pack("<q" if isinstance(x, int) else "<d", x) for x in values)
+
 
 def point_key(
     seed: int, model: Model, start: Profile, schedule: np.ndarray | None, widths: np.ndarray
 ) -> np.ndarray:
-    """`schedule` holds D t and the factor for each piece."""
-    rates = (model.k, model.epsilon, model.phi_plus, model.phi_minus)
+    """The key of a point's streams. `schedule` holds D t and the factor for each piece.
+
+    The fields of one store format go in together, and only if one of them is in use. So a new
+    field changes no seed until it leaves its default.
+    """
     digest = hashlib.blake2b(digest_size=16)
-    digest.update(struct.pack("<qq4d", STREAM_VERSION, model.N, *rates))
+    digest.update(struct.pack("<q", STREAM_VERSION) + _packed(model, 1))
     digest.update(seed.to_bytes(16, "little"))
     digest.update(start.fixed.astype("<i8").tobytes() + start.mean.astype("<f8").tobytes())
-    if schedule is not None or any(getattr(model, name) for name in EXTENSIONS):
-        more = model.desorption / model.D, model.drift, model.permeability
-        digest.update(struct.pack("<3d", *more))
+    if schedule is not None or _uses(model, 2):
+        digest.update(_packed(model, 2))
         digest.update(b"" if schedule is None else schedule.astype("<f8").tobytes())
-    if model.steps > 1:
-        digest.update(struct.pack("<qd", model.steps, model.repulsion))
-        digest.update(widths.astype("<i8").tobytes())
+    if is_train(model):
+        digest.update(_packed(model, 3) + widths.astype("<i8").tobytes())
+    for since in sorted(_KEYED.keys() - {1, 2, 3}):
+        if _uses(model, since):
+            digest.update(struct.pack("<q", since) + _packed(model, since))
     return np.frombuffer(digest.digest(), "<u4").astype(np.uint32)

@@ -1,31 +1,22 @@
-"""A study: everything that decides the numbers, checked before any work."""
+"""A study: everything that decides the numbers."""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks
 from .._measures import intervals, statistics
-from .._measures.observables import OBSERVABLES, available, observables_of
 from .._measures.statistics import Recipe
-from .._measures.trains import NEED_INTERVALS
-from .._model.conditions import Conditions
-from .._model.parameters import one_step
+from .._model.parameters import PARAMETERS
 from .._model.table import Lattice, Models
-from . import steadiness
-from .grid import Grid, make_grid, times_at_points, widths_at_points
-from .precision import FEWEST, FIRST_RUNG, Precision, checked_precision, next_rung
-from .seeds import checked_seed
+from .grid import Grid
+from .precision import Goal, Precision
 
-MAX_REPLICAS = 10**12
-MAX_POINT_BYTES = 2 * 10**9  # one point's sums are one chunk, and Blosc stops at 2^31
-MAX_SUM = 1e18
 ROUNDED_BITS = 36
-STEADY_PRECISION, STEADY_CEILING = {"adatoms": 0.01}, 10**7
+STEADY_CEILING = 10**7
 
 
 class Part(NamedTuple):
@@ -47,16 +38,23 @@ class Part(NamedTuple):
         return np.full(steps, N) if self.widths is None else self.widths[point, :steps]
 
     def sums_shape(self, point: int) -> tuple[int, int, int]:
-        """Without the padding."""
-        return self.recipe.tally.shape(self.models.lattice(point), self.times.shape[1])
+        return self.recipe.sums_layout.shape(self.models.lattice(point), self.times.shape[1])
 
     def identities(self, samples: int | None = None, rounded: bool = False) -> list[bytes]:
-        """For each point, its model, widths and first times. Rounding forgives last digits."""
-        table = np.column_stack([*self.models.fields.values(), self.times[:, :samples]])
+        """Each point's model, widths and first times, as bytes. Rounding forgives last digits."""
+        # Saved states go by these, so a later field counts only where it is in use.
+        fields = self.models.fields
+        later = [name for name, about in PARAMETERS.items() if about.since > 3]
+        columns = [values for name, values in fields.items() if name not in later]
+        table = np.column_stack(
+            [*columns, self.times[:, :samples], *map(fields.__getitem__, later)]
+        )
+        is_plain = np.all([fields[name] == PARAMETERS[name].default for name in later], axis=0)
         if rounded:
             fractions, powers = np.frexp(table)
             table = np.ldexp(np.round(fractions * 2.0**ROUNDED_BITS), powers)
-        found = [row.tobytes() for row in table]
+        ends = np.broadcast_to(table.shape[1] - len(later) * is_plain, len(table)).tolist()
+        found = [row[:end].tobytes() for row, end in zip(table, ends, strict=True)]
         for point in range(len(found)) if self.widths is not None else ():
             if np.ptp(widths := self.widths_of(point)):
                 found[point] += widths.tobytes()
@@ -80,10 +78,8 @@ class Study:
     times: np.ndarray  # with own_times, over the grid and then the samples
     own_times: bool
     recipe: Recipe
-    replicas: int
+    goal: Goal
     seed: int | None  # None until it is drawn, or read from a store
-    precision: Precision | None = None
-    min_replicas: int = FIRST_RUNG
     widths: np.ndarray | None = None  # as `widths_at_points` gives them
     steady: float = 0.0  # if the times are those of `steadiness`, the stretch that they were given
 
@@ -105,11 +101,13 @@ class Study:
         """Whether a precision lets off values that are certainly 0, as their ceiling is too far."""
         return bool(self.steady) and self.replicas >= STEADY_CEILING
 
-    def next_stop(self, done: int) -> int:
-        """Where a point with `done` replicas is next judged, or ends."""
-        return (
-            next_rung(done, self.min_replicas, self.replicas) if self.precision else self.replicas
-        )
+    @property
+    def replicas(self) -> int:
+        return self.goal.replicas
+
+    @property
+    def precision(self) -> Precision | None:
+        return self.goal.precision
 
     @property
     def samples(self) -> int:
@@ -122,7 +120,7 @@ class Study:
 
     @functools.cached_property
     def sums_shape(self) -> tuple[int, int, int]:
-        return self.recipe.tally.shape(self.longest, self.samples)
+        return self.recipe.sums_layout.shape(self.longest, self.samples)
 
     @functools.cached_property
     def point_bytes(self) -> int:
@@ -139,11 +137,11 @@ class Study:
 
     @property
     def models(self) -> Models:
-        """As arrays that broadcast over the grid."""
+        """The models, as arrays that broadcast over the grid."""
         return Models(self.grid.fields)
 
     def flat(self, values: Any) -> np.ndarray:
-        """Something that broadcasts over the grid, by rows."""
+        """List by rows something that broadcasts over the grid."""
         return np.broadcast_to(values, self.shape).reshape(-1)
 
     def part(self, rows: Any) -> Part:
@@ -157,7 +155,7 @@ class Study:
         return Part(models, times[rows], self.recipe, self.seed or 0, self.longest, widths)
 
     def alone(self, row: int) -> "Study":
-        """One of its points."""
+        """A study of one of its points."""
         part = self.part([row])
         grid = Grid({}, {name: values[0, ...] for name, values in part.models.fields.items()})
         own: Any = {"times": part.times[0], "own_times": False, "widths": part.widths_of(0)}
@@ -165,156 +163,3 @@ class Study:
 
     def identities(self, samples: int | None = None, rounded: bool = False) -> list[bytes]:
         return self.part(np.arange(self.points)).identities(samples, rounded)
-
-
-def make_study(
-    model: Any,
-    times: Any,
-    replicas: Any,
-    seed: Any = None,
-    initial: Any = "empty",
-    sweep: Any = None,
-    sampling: Any = "instant",
-    precision: Any = None,
-    observables: Any = None,
-    F_schedule: Any = None,
-    stop_at: Any = None,
-    min_replicas: Any = None,
-    widths: Any = None,
-    steady: float = 0.0,
-) -> Study:
-    """With `steady`, the stretch of its times, `times` is not used."""
-    interval = _checks.one_of("sampling", sampling, intervals.SAMPLINGS) == "interval"
-    conditions = Conditions.checked(initial, F_schedule, stop_at)
-    replicas = _checks.whole("replicas", replicas, 1, MAX_REPLICAS)
-    grid = make_grid(model, sweep)
-    models = Models(grid.fields)
-    conditions.schedule.check_rate(float(np.max(models.epsilon)))
-    is_train, possible = models.first().steps > 1, available(models, conditions.stop_at, interval)
-    for name in precision if isinstance(precision, Mapping) else ():
-        _require_possible("precision", name, possible, is_train)
-    names = _checked_observables(observables, possible, is_train)
-    if steady:
-        one_step(models.first(), "steady")
-        names = _steady_observables(names, observables is not None)
-        points = map(grid.model, range(math.prod(grid.shape)))
-        table = np.array([steadiness.times(one, conditions, steady) for one in points])
-        table = table.reshape(*grid.shape, -1)
-    elif callable(times):
-        table = times_at_points(times, grid)
-    else:
-        table = _checks.sample_times(times, float(np.max(models.D)))
-    study = Study(
-        grid=grid,
-        times=table,
-        own_times=bool(steady) or callable(times),
-        min_replicas=_checked_first_rung(min_replicas, precision),
-        steady=steady,
-        recipe=Recipe(conditions, interval, names, is_train),
-        widths=widths_at_points(widths, grid),
-        replicas=replicas,
-        precision=checked_precision(precision, names),
-        seed=checked_seed(seed),
-    )
-    _check_size(study)
-    for row in range(study.points if conditions.initial == "steady" and not steady else 0):
-        conditions.check_start(grid.model(row))
-    return study
-
-
-def make_steady_study(
-    model: Any,
-    replicas: Any = None,
-    precision: Any = None,
-    min_replicas: Any = None,
-    initial: Any = "steady",
-    stretch: Any = 1.0,
-    **options: Any,
-) -> Study:
-    """Of `gpukmc.steady`."""
-    if precision is None and replicas is None:
-        precision = STEADY_PRECISION
-    study = make_study(
-        model,
-        None,
-        STEADY_CEILING if replicas is None else replicas,
-        initial=initial,
-        sampling="interval",
-        precision=precision,
-        min_replicas=FEWEST if min_replicas is None and precision is not None else min_replicas,
-        steady=_checks.real("stretch", stretch, 1, 1e6),
-        **options,
-    )
-    reasons = (
-        steadiness.can_never_settle(study.grid.model(row), study.recipe.conditions, study.steady)
-        for row in range(study.points)
-    )
-    if study.unsteady.all() and (reason := next(reasons)) and all(reasons):
-        raise ValueError(f"there is no steady state{' at any point' * bool(study.shape)}: {reason}")
-    return study
-
-
-def _checked_first_rung(given: Any, precision: Any) -> int:
-    if given is None:
-        return FIRST_RUNG
-    if precision is None:
-        raise ValueError(
-            "min_replicas is the fewest at which a precision stops; give precision too, or drop it"
-        )
-    return _checks.whole("min_replicas", given, FEWEST, MAX_REPLICAS)
-
-
-def _steady_observables(names: tuple[str, ...], are_chosen: bool) -> tuple[str, ...]:
-    for name in (name for name in names if are_chosen and name in steadiness.WITHOUT_STEADY_VALUE):
-        raise ValueError(f"observables names {name}, which has no steady value; use simulate")
-    kept = {*names, *steadiness.WATCHED} - set(steadiness.WITHOUT_STEADY_VALUE)
-    return tuple(name for name in OBSERVABLES if name in kept)
-
-
-def _require_possible(what: str, name: Any, possible: tuple[str, ...], is_train: bool) -> None:
-    if name in possible or name not in OBSERVABLES:
-        return
-    if name not in observables_of(is_train):
-        kind = "one step alone, not a train" if is_train else "a train; set steps to 2 or more"
-        raise ValueError(f"{what} names {name}, which is an observable of {kind}")
-    needs = [OBSERVABLES[name].needs] * bool(OBSERVABLES[name].needs)
-    needs += ['sampling="interval" in a train, where it is counted'] * (
-        is_train and name in NEED_INTERVALS
-    )
-    raise ValueError(f"{what} names {name}, which needs {' and '.join(needs)}; set it")
-
-
-def _checked_observables(given: Any, possible: tuple[str, ...], is_train: bool) -> tuple[str, ...]:
-    if given is None:
-        return possible
-    names = _checks.names_among("observables", given, OBSERVABLES)
-    for name in names:
-        _require_possible("observables", name, possible, is_train)
-    return names
-
-
-def _check_size(study: Study) -> None:
-    what = f"a point with N = {study.longest.N:,} and {study.samples:,} times"
-    if study.point_bytes > MAX_POINT_BYTES:
-        raise ValueError(
-            f"{what} needs {_checks.byte_size(study.point_bytes)} of sums; the limit is "
-            f"{_checks.byte_size(MAX_POINT_BYTES)}. Ask for fewer times or fewer observables"
-        )
-    N, k, adatoms = study.flat(study.models.N), study.flat(study.models.k), 0.0
-    cells = study.flat(study.models.steps) * (N - 1)
-    for row in {cells.argmin(), cells.argmax(), k.argmax()}:
-        start = study.recipe.conditions.start(study.grid.model(int(row)))
-        adatoms = max(adatoms, float(start.fixed.sum() + start.mean.sum()))
-    if adatoms * study.replicas > MAX_SUM:
-        raise ValueError(
-            f"initial holds {adatoms:g} adatoms; times replicas, the limit of the sums is 1e18"
-        )
-    if study.recipe.interval and adatoms:
-        lengths = intervals.lengths(intervals.bounds(study.times), study.models.D[..., None])
-        probes = intervals.probes(lengths, study.models.N[..., None]).max()
-        # Adatoms leave at most at the rate of events, so only a huge pile lasts that long.
-        if adatoms * min(probes, adatoms) * study.replicas > MAX_SUM:
-            raise ValueError(
-                f"initial holds {adatoms:g} adatoms, which is beyond the limit of the sums for "
-                "intervals this long; use shorter intervals or fewer replicas"
-            )

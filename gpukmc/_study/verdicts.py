@@ -19,16 +19,19 @@ Values = Mapping[str, np.ndarray]  # over (point, time, ...)
 
 
 def flag_names(study: Study) -> list[str]:
-    return [CONVERGED] * bool(study.precision or study.steady) + [DRIFTING] * bool(study.steady)
+    if study.steady:
+        return [CONVERGED, DRIFTING]
+    return [CONVERGED] if study.precision else []
 
 
 def watched(study: Study) -> list[str]:
     """The observables that the verdicts need."""
-    return list(dict.fromkeys([*(study.precision or ()), *steadiness.WATCHED * bool(study.steady)]))
+    of_steadiness = steadiness.WATCHED if study.steady else ()
+    return list(dict.fromkeys([*(study.precision or ()), *of_steadiness]))
 
 
 def blank_flags(study: Study) -> dict[str, np.ndarray]:
-    """Before any work."""
+    """The flags before any work."""
     return {name: study.unsteady & (name == DRIFTING) for name in flag_names(study)}
 
 
@@ -38,9 +41,7 @@ def shortfalls(values: Values, study: Study, rows: Any) -> np.ndarray:
     models = study.part(rows).models
     exempt = {f"supersaturation_{side}": models.k == 0 for side in ("plus", "minus")}
     if study.skips_zeros:
-        zeros = steadiness.certain_zeros(
-            models, float(study.recipe.conditions.schedule.factors[-1])
-        )
+        zeros = steadiness.certain_zeros(models, study.recipe.conditions.schedule.last_factor)
         exempt = {name: where | exempt.get(name, False) for name, where in zeros.items()}
     return precision.shortfall(values, study.precision, exempt)
 
@@ -48,9 +49,7 @@ def shortfalls(values: Values, study: Study, rows: Any) -> np.ndarray:
 def flags(values: Values, done: np.ndarray, study: Study, rows: Any) -> dict[str, np.ndarray]:
     if not flag_names(study):
         return {}
-    is_judged = done >= study.replicas
-    if study.precision:
-        is_judged |= np.isin(done, precision.rungs(study.min_replicas))
+    is_judged = (done >= study.replicas) | np.isin(done, study.goal.rungs)
     found = {
         CONVERGED: is_judged & ((shortfalls(values, study, rows) <= 1) | (not study.precision))
     }
@@ -63,5 +62,5 @@ def flags(values: Values, done: np.ndarray, study: Study, rows: Any) -> dict[str
 
 
 def stopped(found: Mapping[str, np.ndarray], rows: Any = slice(None)) -> Any:
-    """Of those points, by their flags."""
+    """Whether a verdict has stopped each of those points."""
     return np.any([flag[rows] for flag in found.values()], axis=0)

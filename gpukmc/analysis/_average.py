@@ -12,7 +12,7 @@ from .._measures.labels import QUANTITIES
 from .._measures.observables import OBSERVABLES
 from .._measures.rarity import LONG_EPISODE, Window
 from .._measures.statistics import Estimate, along
-from .._measures.tally import BATCHES
+from .._measures.sums_layout import BATCHES
 from .._model.criteria import outruns_removal
 from .._study.result import DONE, DONE_QUANTITY
 from .._study.verdicts import DRIFTING, FLAGS
@@ -45,7 +45,7 @@ def _total(name: str, values: np.ndarray) -> np.ndarray:
 
 
 class _Average:
-    """Of a slab, over the samples that are `inside`."""
+    """The average of a slab over the samples that are `inside`."""
 
     def __init__(self, slab: Slab, inside: np.ndarray) -> None:
         self._slab, self._batches, self._inside = slab, slab.batches, inside
@@ -55,7 +55,7 @@ class _Average:
         self._weights = weights / np.where(total > 0, total, np.nan)
         self._end = np.where(inside, slab.times, 0).max(axis=1, keepdims=True)
         self._span = None if self._batches.lengths is None else lengths.sum(axis=1, keepdims=True)
-        self._grains = self._batches.grains(self._window(lengths))
+        self._episodes = self._batches.episodes(self._window(lengths))
 
     def _window(self, lengths: np.ndarray) -> Window:
         if self._span is not None:
@@ -76,21 +76,21 @@ class _Average:
 
     def _combined(self, estimate: Estimate, weights: np.ndarray) -> Estimate:
         weights = along(weights, estimate.mean)
-        mean, nudges = (np.where(weights != 0, part * weights, 0) for part in estimate)
-        return Estimate(mean.sum(axis=1), nudges.sum(axis=2))
+        mean, batch_residuals = (np.where(weights != 0, part * weights, 0) for part in estimate)
+        return Estimate(mean.sum(axis=1), batch_residuals.sum(axis=2))
 
     def of(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The mean and its error."""
         average = self._combined(self._slab.estimate(name), self._weights)
-        grain = self._slab.at_labels(
-            name, self._batches.observables[name].grain(self._grains, self._span)
+        episode = self._slab.at_labels(
+            name, self._batches.observables[name].episode(self._episodes, self._span)
         )[:, 0]
         with np.errstate(divide="ignore", invalid="ignore"):
             each = np.where(self._inside, self._weights / self._batches.replicas(name), 0).sum(
                 axis=1
             )
         unseen = self._batches.observables[name].unseen(
-            grain, average.mean, along(each, average.mean)
+            episode, average.mean, along(each, average.mean)
         )
         if name in WATCHED_WIDTHS:
             unseen = unseen * along(self._lasting(name, unseen), unseen)
@@ -102,12 +102,12 @@ class _Average:
         It is about the variance of the average over that of one sample, if many episodes show.
         """
         samples = self._batches.estimate(name)
-        squares = Estimate(samples.mean, samples.nudges**2)
+        squares = Estimate(samples.mean, samples.batch_residuals**2)
         single, averaged = (
             np.nansum(x.reshape(BATCHES, len(unseen), -1), axis=(0, 2))
             for x in (
-                self._combined(squares, self._weights).nudges,
-                self._combined(samples, self._weights).nudges ** 2,
+                self._combined(squares, self._weights).batch_residuals,
+                self._combined(samples, self._weights).batch_residuals ** 2,
             )
         )
         largest = np.nan_to_num(unseen).reshape(len(unseen), -1).max(axis=1, initial=0)
@@ -124,9 +124,9 @@ class _Average:
         lever = self._weights * (middles - (self._weights * middles).sum(axis=1, keepdims=True))
         freedoms = np.clip(self._batches.started.max(axis=1), 2, BATCHES) - 1
         for name in names:
-            mean, nudges = (_total(name, part) for part in self._batches.estimate(name))
+            mean, batch_residuals = (_total(name, part) for part in self._batches.estimate(name))
             first = np.take_along_axis(mean, self._inside.argmax(axis=1)[:, None], axis=1)
-            trend = self._combined(Estimate(mean - first, nudges), lever)
+            trend = self._combined(Estimate(mean - first, batch_residuals), lever)
             threshold = -special.stdtrit(freedoms, FALSE_ALARM / (2 * len(names)))
             found |= np.abs(trend.mean) > threshold * trend.error()
         return found
@@ -155,7 +155,7 @@ class _Average:
 
 
 def _narrowed(result: Any, start: Limit) -> Any:
-    """Without samples that no point needs, where that is plain, so that they are not read."""
+    """Drop the samples that plainly no point needs, so that they are not read."""
     shared = isinstance(result, xr.Dataset) and "time" in result.indexes
     if shared and isinstance(start, int | float):
         later = np.flatnonzero(result["time"].values * (1 + 1e-12) >= start)

@@ -68,26 +68,28 @@ def _reach(sigma: np.ndarray, unseen: np.ndarray, order: int) -> np.ndarray:
 
 def _unseen_uptake(slab: Slab, side: str) -> np.ndarray:
     """What one episode off the linear law, which no replica showed, adds to the uptake."""
-    if not slab.series.tally:
+    if not slab.series.sums_layout:
         return np.zeros(slab.times.shape)
     name, m, batches = SIDES[side][0], slab.models[:, None], slab.batches
     correction = batches.observables[f"flux_correction_{name}"]
-    grain = correction.grain(batches.grains(batches.window()), batches.lengths)
+    episode = correction.episode(batches.episodes(batches.window()), batches.lengths)
     scale = m.D * getattr(m, f"phi_{name}") * m.a / np.where(m.k > 0, m.c_eq, np.nan)
-    return np.asarray(grain * scale / batches.replicas(f"flux_{name}"))
+    return np.asarray(episode * scale / batches.replicas(f"flux_{name}"))
 
 
 def _fit_point(curve: Estimate, noise: np.ndarray, unseen: Any, order: int) -> dict[str, Any]:
     """`curve` is over (supersaturation or uptake, time), the uptake in units of c_eq."""
-    (sigma, uptake), nudges = curve
+    (sigma, uptake), batch_residuals = curve
     fit = _least_squares(sigma, uptake, order)
     found = {"kappa": fit[:order], "rms_residual": np.sqrt(np.mean(fit[order:] ** 2))}
-    if len(nudges) and np.isfinite(nudges).all():
+    if len(batch_residuals) and np.isfinite(batch_residuals).all():
         # The jackknife (Quenouille, 1956; Tukey, 1958): fit again without each batch in turn.
-        shifts = fit - np.array([_least_squares(sigma - a, uptake - b, order) for a, b in nudges])
+        shifts = fit - np.array(
+            [_least_squares(sigma - a, uptake - b, order) for a, b in batch_residuals]
+        )
         kappa = Estimate(fit[:order], (shifts - shifts.mean(axis=0))[:, :order])
         found["kappa_se"] = kappa.error(_reach(sigma, unseen, order))
-        shifts = shifts[nudges.any(axis=(1, 2)), order:]
+        shifts = shifts[batch_residuals.any(axis=(1, 2)), order:]
         if len(sigma) > order and len(shifts) > 1 and np.isfinite(shifts).all():
             pseudo_values = fit[order:] + shifts * np.sqrt(len(shifts) * (len(shifts) - 1))
             found["chi2_reduced"], found["p_value"] = _goodness(pseudo_values)
@@ -102,10 +104,10 @@ def _fit_point(curve: Estimate, noise: np.ndarray, unseen: Any, order: int) -> d
 
 
 def _curves(slab: Slab, side: str) -> tuple[Estimate, np.ndarray]:
-    """Over (point, supersaturation or uptake, time); and the supersaturation's error."""
+    """The curves over (point, supersaturation or uptake, time), and the first one's error."""
     (name, sign), result, m = SIDES[side], slab.series.result, slab.models[:, None]
     names = f"supersaturation_{name}", f"flux_{name}"
-    if slab.series.tally:
+    if slab.series.sums_layout:
         sigma, flux = map(slab.estimate, names)
     else:
         sigma, flux = (Estimate(slab.read(n), np.empty((0, *slab.times.shape))) for n in names)
@@ -160,7 +162,7 @@ def fit_kinetic_law(result: xr.Dataset, side: str = "+", order: int = 2) -> xr.D
         (curves, noise), unseen = _curves(slab, side), _unseen_uptake(slab, side)
         for i, row in enumerate(slab.rows):
             if (known := np.isfinite(curves.mean[i]).all(axis=0)).sum() >= order:
-                curve = Estimate(curves.mean[i][:, known], curves.nudges[:, i][..., known])
+                curve = Estimate(curves.mean[i][:, known], curves.batch_residuals[:, i][..., known])
                 found = _fit_point(curve, noise[i, known], unseen[i, known], order)
                 for name, value in found.items():
                     values[name][row] = value

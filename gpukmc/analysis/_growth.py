@@ -12,8 +12,8 @@ from .._measures import labels
 from .._measures.labels import WAVES, Quantity
 from .._measures.rarity import Window
 from .._measures.statistics import Estimate
-from .._model.conditions import Schedule
 from .._model.parameters import Model
+from .._model.schedule import Schedule
 from .._model.widths import wave_sizes
 from .._study import reading
 from ._points import ADVICE, Series, Slab
@@ -55,10 +55,10 @@ class _Wave:
     """
 
     def __init__(self, times: np.ndarray, amplitude: Estimate, unseen: float) -> None:
-        noise = np.sqrt((np.abs(amplitude.nudges) ** 2).sum(axis=0))
+        noise = np.sqrt((np.abs(amplitude.batch_residuals) ** 2).sum(axis=0))
         self.count = int(np.argmin(np.append(np.abs(amplitude.mean) > VISIBLE * noise, False)))
         self.times, self.mean = times[: self.count], amplitude.mean[: self.count]
-        self._nudges, self._unseen = amplitude.nudges[:, : self.count], unseen
+        self._batch_residuals, self._unseen = amplitude.batch_residuals[:, : self.count], unseen
         self.turns = np.angle(self.mean[1:] / self.mean[:-1])
         self.weights = np.abs(self.mean) ** 2  # as in a fit of the amplitude itself
 
@@ -70,7 +70,7 @@ class _Wave:
 
     def _combined(self, lever: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         logs = np.log(np.abs(self.mean)) + 1j * np.append(0, self.turns.cumsum())
-        parts = logs @ lever, (self._nudges / self.mean) @ lever
+        parts = logs @ lever, (self._batch_residuals / self.mean) @ lever
         found = Estimate(*(np.stack([x.real, x.imag], axis=-1) for x in parts))
         reach = np.abs((lever / np.abs(self.mean))[::-1].cumsum()).max()  # a move lasts
         return found.mean, found.error(self._unseen * reach)
@@ -120,7 +120,7 @@ def _fit_point(
 ) -> tuple[dict[int, tuple[np.ndarray, np.ndarray]], set[str]]:
     """Each mode's rate and error, and the complaints. `widths` are in sites."""
     excess, sizes = widths.mean - m.N, wave_sizes(began)
-    amplitudes = Estimate(np.fft.rfft(excess), np.fft.rfft(widths.nudges))
+    amplitudes = Estimate(np.fft.rfft(excess), np.fft.rfft(widths.batch_residuals))
     departure = np.abs(excess) - 3 * widths.error()  # beyond the noise
     rates, complaints = {}, set[str]()
     for mode in (1 + np.flatnonzero(sizes > 1e-9)).tolist():
@@ -130,7 +130,7 @@ def _fit_point(
             continue
         (rate, error), fed = wave.rate(), _feeding(excess / m.N, mode, wave, sizes > 1e-9)
         turns = np.append(wave.turns, _kinematic_turns(m, schedule, wave.times, mode))
-        switches = len(schedule.stretches(wave.times[0], wave.times[-1])) - 1
+        switches = len(schedule.switches(wave.times[0], wave.times[-1]))
         tests = {
             "sparse": np.abs(turns).max() > QUARTER_TURN,
             "large": departure[: wave.count].max() > LINEAR * m.N,
@@ -196,14 +196,16 @@ def growth_rates(result: xr.Dataset, start: Limit = None, stop: Limit = None) ->
         ]
         inside &= np.isfinite(shown).reshape(*inside.shape, -1).any(axis=-1)
         widths = slab.batches.estimate("terrace_width")
-        can_move = slab.batches.grains(Window.of_instants(slab.times)).step
+        can_move = slab.batches.episodes(Window.of_instants(slab.times)).step
         unseen = can_move / slab.batches.replicas("terrace_width")
         for i, (row, began) in enumerate(zip(slab.rows, _starts(slab), strict=True)):
             times, picks = np.unique(slab.times[i, inside[i]], return_index=True)
             if not len(times):
                 continue
             picks, model = np.flatnonzero(inside[i])[picks], slab.models.model(i)
-            sites = Estimate(widths.mean[i, picks] / model.a, widths.nudges[:, i, picks] / model.a)
+            sites = Estimate(
+                widths.mean[i, picks] / model.a, widths.batch_residuals[:, i, picks] / model.a
+            )
             rates, complaints = _fit_point(
                 model, series.conditions.schedule, times, sites, unseen[i, picks[-1]], began
             )

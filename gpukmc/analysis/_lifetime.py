@@ -97,8 +97,8 @@ def _require_all_at_start(slab: Slab, point: int, replicas: float) -> None:
 
 
 def _replicas(slab: Slab, known: np.ndarray) -> np.ndarray:
-    """At each point; 0 for exact values."""
-    if slab.series.tally:
+    """The replicas at each point; 0 for exact values."""
+    if slab.series.sums_layout:
         slab.estimate("survival")  # which checks it against the sums
         counts = slab.batches.started
     elif DONE in slab.series.result:

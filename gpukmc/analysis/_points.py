@@ -12,20 +12,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._measures import observables
 from .._measures.labels import BOUNDS, Quantity
-from .._measures.observables import (
-    OBSERVABLES,
-    available,
-    channels_of,
-    lattice_axes,
-    observables_of,
-    tally_for,
-)
+from .._measures.observables import OBSERVABLES
 from .._measures.statistics import Batches, Estimate, over_batches
-from .._measures.tally import BATCHES, Tally
-from .._measures.trains import NEED_INTERVALS
+from .._measures.sums_layout import BATCHES, SumsLayout
 from .._model.conditions import Conditions
-from .._model.parameters import FIELDS, WHOLE, Model
+from .._model.parameters import FIELDS, Model
 from .._model.table import Models
 from .._study import reading
 from .._study.grid import boxes
@@ -52,22 +45,24 @@ class Series:
         self.points = math.prod(self.shape)
         self.interval = reading.is_interval(result)
         self.conditions = Conditions.from_attributes(result.attrs)
-        self.tally = self._tally() if SUMS in result else None
+        self.sums_layout = self._sums_layout() if SUMS in result else None
 
-    def _tally(self) -> Tally:
+    def _sums_layout(self) -> SumsLayout:
         sums = self.result.variables[SUMS]
         if sums.sizes.get("batch") != BATCHES or "channel" not in sums.dims:
             raise ValueError(f"{SUMS} has lost some of its batches or channels. {ADVICE}")
         if self.interval and BOUNDS not in self.result.variables:
             raise ValueError(f"the result has lost {BOUNDS}, the intervals of its means; keep it")
         if "channels" in sums.attrs:
-            return Tally.from_attribute(sums.attrs["channels"], self.interval)
-        return tally_for(available(Model(3, 0), None), False, False)  # that of format 1
+            return SumsLayout.from_attribute(sums.attrs["channels"], self.interval)
+        return observables.layout_for(
+            observables.available(Model(3, 0), None), False, False, observables.ONE_STEP
+        )  # that of format 1
 
     def values(
         self, variable: xr.Variable, place: Any, own: Sequence[str], name: str
     ) -> np.ndarray:
-        """Over (point, *own), for the points in a box."""
+        """A variable's values over (point, *own), for the points in a box."""
         if extra := [str(dim) for dim in variable.dims if dim not in (*self.dims, *own)]:
             raise ValueError(
                 f"{name} has gained the dimension {extra[0]}, as from where() or arithmetic; "
@@ -90,11 +85,10 @@ class Series:
         for place in boxes(self.shape, SLAB_BYTES // point_bytes):
             fields = {name: self._field(name, place) for name in FIELDS}
             known = ~np.isnan(list(fields.values())).any(axis=0)
-            fields |= {name: np.nan_to_num(fields[name]).astype(int) for name in WHOLE}
-            for _, alike in Models(fields)[known].by_lattice():
+            models = Models({name: np.nan_to_num(values) for name, values in fields.items()})
+            for _, alike in models[known].by_lattice():
                 picks = np.flatnonzero(known)[alike]
-                rows = numbers[place].reshape(-1)[picks]
-                yield Slab(self, place, picks, rows, Models(fields)[picks])
+                yield Slab(self, place, picks, numbers[place].reshape(-1)[picks], models[picks])
 
     def _field(self, name: str, place: Any) -> np.ndarray:
         values = self.values(reading.parameter(self.result, name), place, [self.time_dim], name)
@@ -104,14 +98,14 @@ class Series:
         return np.asarray(low)
 
     def variable(self, data: np.ndarray, about: Quantity, own: Sequence[str] = ()) -> xr.Variable:
-        """From an array over (point, *own)."""
+        """Label an array over (point, *own)."""
         return xr.Variable(
             [*self.dims, *own], data.reshape(self.shape + data.shape[1:]), about.attrs
         )
 
     def labelled(self, variables: dict[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset:
-        """With the result's coordinates, less those of time and of dimensions not in use."""
-        for name in variables.keys() & set(self.dims):
+        """Add the result's coordinates, less those of time and of dimensions not in use."""
+        if name := min(variables.keys() & set(self.dims), default=None):
             raise ValueError(
                 f"the sweep's key {name} is also the name of an output; first rename it, as in "
                 f"result.rename({name}='my_{name}')"
@@ -129,13 +123,8 @@ class Slab:
     def __init__(
         self, series: Series, place: Any, picks: np.ndarray, rows: np.ndarray, models: Models
     ) -> None:
-        self.series, self._place, self._picks, self.rows, self.models = (
-            series,
-            place,
-            picks,
-            rows,
-            models,
-        )
+        self.series, self.rows, self.models = series, rows, models
+        self._place, self._picks = place, picks
         self.times = self.read("time").astype(float)
 
     def over_points(self, variable: xr.Variable, name: str, own: Sequence[str] = ()) -> np.ndarray:
@@ -161,9 +150,10 @@ class Slab:
     @functools.cached_property
     def batches(self) -> Batches:
         """A sample that is masked has no replicas."""
-        tally = self.series.tally
-        assert tally is not None
-        sums, width = self.read(SUMS, ["batch", "channel"]), tally.width(self.models.lattice())
+        sums_layout = self.series.sums_layout
+        assert sums_layout is not None
+        sums = self.read(SUMS, ["batch", "channel"])
+        width = sums_layout.width(self.models.lattice())
         if sums.shape[-1] < width:
             raise ValueError(f"{SUMS} has too few channels for N = {self.models.N[0]}. {ADVICE}")
         sums = np.moveaxis(sums[..., :width], 2, 0)
@@ -172,11 +162,13 @@ class Slab:
             sums = np.where(masked[..., None], 0, sums.astype(np.float64))
             if (sums != np.rint(sums)).any():
                 raise ValueError(f"{SUMS} no longer holds whole sums. {ADVICE}")
-        sizes = tally.started(sums)
+        sizes = sums_layout.started(sums)
         if (sizes.max(axis=0) - sizes.min(axis=0) > 1).any() or (sizes < 0).any():
             raise ValueError(f"{SUMS} no longer holds the batches of one run. {ADVICE}")
         self._check_replicas(over_batches(sizes))
-        return Batches(sums, tally, self.models, np.nan_to_num(self.spans), self.series.conditions)
+        return Batches(
+            sums, sums_layout, self.models, np.nan_to_num(self.spans), self.series.conditions
+        )
 
     def _check_replicas(self, started: np.ndarray) -> None:
         """Sums that were all scaled alike would give the same means, and wrong errors."""
@@ -186,12 +178,13 @@ class Slab:
                 raise ValueError(f"replicas_done no longer matches {SUMS}. {ADVICE}")
 
     def offers(self, name: str) -> bool:
-        tally, is_train = self.series.tally, self.models.lattice().steps > 1
-        if tally is None or name not in observables_of(is_train):
+        sums_layout, geometry = self.series.sums_layout, observables.geometry_of(self.models)
+        about = geometry.observables.get(name)
+        if not (sums_layout and about) or (about.is_counted and not sums_layout.interval):
             return False
-        if is_train and name in NEED_INTERVALS and not tally.interval:
-            return False
-        return all(map(tally.offers, channels_of(name, tally.interval, is_train)))
+        return all(
+            map(sums_layout.offers, observables.channels_of(name, sums_layout.interval, geometry))
+        )
 
     def own_dims(self, name: str) -> list[str]:
         return [
@@ -199,10 +192,10 @@ class Slab:
         ]
 
     def at_labels(self, name: str, values: np.ndarray) -> np.ndarray:
-        """From a whole profile, in the last axes, to the labels that the result has."""
+        """Pick from a whole profile, in the last axes, the labels that the result has."""
         result, dims = self.series.result, OBSERVABLES[name].dims
         for axis, dim in enumerate(dims, start=-len(dims)):
-            whole = lattice_axes(self.models.lattice())[dim]
+            whole = observables.lattice_axes(self.models.lattice())[dim]
             if dim not in result.coords or (result[dim].ndim > 0) != (dim in self.own_dims(name)):
                 raise ValueError(
                     f"{name} has lost its labels along {dim}; drop it, or keep them. {ADVICE}"
@@ -214,14 +207,18 @@ class Slab:
         return values
 
     def estimate(self, name: str) -> Estimate:
-        """An observable as the result shows it, with the nudges of the sums that reproduce it."""
+        """An observable as the result shows it, with residuals from sums that reproduce it."""
         shown = self.read(name, self.own_dims(name)).astype(float)
         if self.offers(name):
-            mean, nudges = (self.at_labels(name, part) for part in self.batches.estimate(name))
+            mean, batch_residuals = (
+                self.at_labels(name, part) for part in self.batches.estimate(name)
+            )
             with np.errstate(invalid="ignore", over="ignore"):
-                slack = 1e-9 * np.abs(mean) + 1e-4 * np.nan_to_num(np.abs(nudges).max(axis=0))
+                slack = 1e-9 * np.abs(mean) + 1e-4 * np.nan_to_num(
+                    np.abs(batch_residuals).max(axis=0)
+                )
                 if (np.isnan(shown) | (shown == mean) | (np.abs(shown - mean) <= slack)).all():
-                    return Estimate(shown, np.where(np.isnan(shown), np.nan, nudges))
+                    return Estimate(shown, np.where(np.isnan(shown), np.nan, batch_residuals))
         raise ValueError(
             f"{name} no longer matches {SUMS} and the model's parameters, as after arithmetic, "
             f"interpolation, or joining different models without a coordinate for them. {ADVICE}"

@@ -31,5 +31,5 @@ def limit_at(slab: Slab, name: str, given: Limit, default: float) -> np.ndarray:
 
 
 def within(spans: np.ndarray, low: np.ndarray, high: np.ndarray | float) -> np.ndarray:
-    """It forgives the rounding in times made by linspace."""
+    """Whether each span lies between the limits, but for the rounding of linspace."""
     return np.asarray((spans[..., 0] * (1 + 1e-12) >= low) & (spans[..., 1] * (1 - 1e-12) <= high))

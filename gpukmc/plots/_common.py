@@ -30,7 +30,7 @@ def axes_of(ax: Axes | None) -> Axes:
 def label_of(array: xr.DataArray, text: Any = None) -> str:
     units = array.attrs.get("units", "1")
     text = "t" if text == "time" else text or array.attrs.get("long_name", array.name)
-    return textwrap.fill(f"{text}" + f" [{units}]" * (units != "1"), 40)
+    return textwrap.fill(f"{text}" if units == "1" else f"{text} [{units}]", 40)
 
 
 def one_point(result: xr.Dataset) -> tuple[xr.Dataset, Model]:
@@ -104,7 +104,7 @@ def at_time(point: xr.Dataset, time: float | None) -> xr.Dataset:
 
 
 def one_replica(result: xr.Dataset, replica: int | None, user: str) -> xr.Dataset:
-    """Of `gpukmc.trajectories`; the first for None."""
+    """Select a replica of `gpukmc.trajectories`; the first for None."""
     if not {"counts", "step_position"} <= set(reading.checked_dataset(result)):
         raise ValueError(f"{user} needs a result of gpukmc.trajectories")
     if "replica" not in result.dims:

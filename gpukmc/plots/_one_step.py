@@ -14,18 +14,8 @@ from .._measures.one_step import SIDES
 from .._model.conditions import Conditions
 from .._model.parameters import Model
 from .._study import reading
-from ._common import (
-    BLUE,
-    GREEN,
-    VERMILION,
-    at_time,
-    axes_of,
-    draw_points,
-    label_of,
-    one_point,
-    one_replica,
-    when,
-)
+from . import _common as common
+from ._common import BLUE, GREEN, VERMILION
 from ._trains import steps
 
 MOST_TURNS = 100  # round the ring; a line of more would hide the adatoms
@@ -57,27 +47,29 @@ def density(
     """
     reading.require_one_step(result, "plots.density")
     reading.require(result, ["density"], "plots.density")
-    point, model = one_point(result)
-    point = at_time(point, time)
+    point, model = common.one_point(result)
+    point = common.at_time(point, time)
     if "site" not in point.indexes:
         raise ValueError("plots.density needs the dimension site, with its labels")
-    point, ax = point.isel(site=point["site"].values < model.N).sortby("site"), axes_of(ax)
+    point, ax = point.isel(site=point["site"].values < model.N).sortby("site"), common.axes_of(ax)
     sites = point["site"].values
-    draw_points(ax, sites, point, "density", fmt="-", color="black", label="all states")
+    common.draw_points(ax, sites, point, "density", fmt="-", color="black", label="all states")
     if "density_by_count" in point and {1, 2} <= set(point.indexes.get("count_class", ())):
         one, two = (point["density_by_count"].sel(count_class=count) for count in (1, 2))
         ax.plot(sites, one + two, "-.", color=BLUE, label="1 or 2 adatoms")
         ax.plot(sites, one, "--", color=VERMILION, label="1 adatom")
-    ax.set_title(when(point))
+    ax.set_title(common.when(point))
     if bcf:
         try:
             continuum = _continuum(point, model)
         except ValueError:
             ax.plot([], [], " ", label="BCF has no solution here")
         else:
-            label = "BCF" + ", early pulses averaged" * continuum.attrs.get("averaged", False)
+            label = "BCF, early pulses averaged" if continuum.attrs.get("averaged") else "BCF"
             ax.plot(continuum["site"], continuum["density"], ":", color=GREEN, lw=2.5, label=label)
-    ax.set(xlabel="site, counted from the step", ylabel=label_of(point["density"], "density"))
+    ax.set(
+        xlabel="site, counted from the step", ylabel=common.label_of(point["density"], "density")
+    )
     ax.set_ylim(bottom=0)
     ax.legend(fontsize="small")
     return ax
@@ -90,13 +82,13 @@ def flux(
     reading.require_one_step(result, "plots.flux")
     name, sign = SIDES[_checks.one_of("side", side, SIDES)]
     reading.require(result, [f"flux_{name}", f"supersaturation_{name}"], "plots.flux")
-    point, model = one_point(result)
+    point, model = common.one_point(result)
     if model.k == 0:
         raise ValueError("the supersaturation is undefined at k = 0; plot a result with k above 0")
     fit = None if order is None else analysis.fit_kinetic_law(point, side, order)
-    sigma, ax = point[f"supersaturation_{name}"], axes_of(ax)
+    sigma, ax = point[f"supersaturation_{name}"], common.axes_of(ax)
     errors = point.get(f"supersaturation_{name}_se")
-    draw_points(ax, sigma, point, f"flux_{name}", xerr=errors, label="KRSOS")
+    common.draw_points(ax, sigma, point, f"flux_{name}", xerr=errors, label="KRSOS")
     span = np.linspace(float(sigma.min()), float(sigma.max()), 200)
     slope = model.D * getattr(model, f"phi_{name}") * model.a
     ax.plot(span, sign * model.c_eq * slope * span, color=VERMILION, label="linear law (BCF)")
@@ -104,7 +96,7 @@ def flux(
         law = np.polynomial.Polynomial([0, *fit["kappa"].values])
         ax.plot(span, sign * model.c_eq * law(span), "--k", lw=1.2, label=f"fit of order {order}")
     ax.set_xlabel(rf"supersaturation $\sigma_{side}$")
-    ax.set_ylabel(label_of(point[f"flux_{name}"], f"flux $J_{side}$"))
+    ax.set_ylabel(common.label_of(point[f"flux_{name}"], f"flux $J_{side}$"))
     ax.legend(fontsize="small")
     return ax
 
@@ -131,12 +123,12 @@ def trajectory(result: xr.Dataset, replica: int | None = None, *, ax: Axes | Non
 
     `replica` is its number; the default is the first. A train is drawn by `steps`.
     """
-    result = one_replica(result, replica, "plots.trajectory")
+    result = common.one_replica(result, replica, "plots.trajectory")
     if reading.is_train(result):
         return steps(result, ax=ax)
     if "time" not in result.dims:
         raise ValueError("plots.trajectory needs the dimension time; select by slices")
-    result, model, ax = result.sortby("time"), reading.model_of(result), axes_of(ax)
+    result, model, ax = result.sortby("time"), reading.model_of(result), common.axes_of(ax)
     times, counts = result["time"].values, result["counts"].transpose("time", "site").values
     step = np.rint(result["step_position"].values / model.a)
     lab_sites = (np.nan_to_num(step)[:, None].astype(int) + result["site"].values) % model.N
@@ -153,7 +145,7 @@ def trajectory(result: xr.Dataset, replica: int | None = None, *, ax: Axes | Non
         ax.plot(times, step % model.N, ".", color=VERMILION, ms=3, label="step")
     else:
         ax.plot(*_round_the_ring(times, step, model.N), color=VERMILION, lw=1.2, label="step")
-    ax.set(xlabel=label_of(result["time"], "time"), ylabel="site in the lab frame")
+    ax.set(xlabel=common.label_of(result["time"], "time"), ylabel="site in the lab frame")
     ax.set_title(f"replica {int(result['replica'])}" if "replica" in result.coords else "")
     ax.legend(fontsize="small", loc="upper left")
     return ax

@@ -12,27 +12,19 @@ from .._measures.labels import BOUNDS
 from .._measures.observables import OBSERVABLES
 from .._study import reading
 from .._study.verdicts import DRIFTING
-from ._common import (
-    BLUE,
-    axes_of,
-    draw_points,
-    finish,
-    label_of,
-    mark_drifting,
-    one_point,
-    scale_of,
-)
+from . import _common as common
+from ._common import BLUE
 
 
 def step_position(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """The mean position of the step against time."""
-    return sweep_line(one_point(result)[0], "step_position", ax=ax)
+    return sweep_line(common.one_point(result)[0], "step_position", ax=ax)
 
 
 def step_variance(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """The variance of the step's position against time."""
     reading.require_one_step(result, "plots.step_variance")
-    return sweep_line(one_point(result)[0], "step_variance", ax=ax)
+    return sweep_line(common.one_point(result)[0], "step_variance", ax=ax)
 
 
 def _scalar(result: xr.Dataset, name: str, dimensions: int) -> xr.Dataset:
@@ -81,19 +73,21 @@ def sweep_line(
     x = x or ("temperature" if arrhenius else None)
     if x is not None:
         data = data.sortby(_checks.one_of("coordinate to plot against:", x, along))
-    abscissa, ax = data[x or data[name].dims[0]], axes_of(ax)
+    abscissa, ax = data[x or data[name].dims[0]], common.axes_of(ax)
     if arrhenius:
         _arrhenius(ax, abscissa.values, data, name)
     else:
         is_mean = abscissa.name == "time" and BOUNDS in data.coords
         places = data[BOUNDS].mean("bounds") if is_mean else abscissa
         reach = {"xerr": abs(abscissa - places)} if is_mean else {}
-        draw_points(ax, places, data, name, fmt="o-", linewidth=1, **reach)
+        common.draw_points(ax, places, data, name, fmt="o-", linewidth=1, **reach)
         if DRIFTING in data and data[DRIFTING].ndim:
-            mark_drifting(ax, places, data[name], data)
-        ax.set(xscale=scale_of(abscissa.values), xlabel=label_of(abscissa, abscissa.name))
-        ax.set_ylabel(label_of(data[name]))
-    finish(ax, data)
+            common.mark_drifting(ax, places, data[name], data)
+        ax.set(
+            xscale=common.scale_of(abscissa.values), xlabel=common.label_of(abscissa, abscissa.name)
+        )
+        ax.set_ylabel(common.label_of(data[name]))
+    common.finish(ax, data)
     return ax
 
 
@@ -103,21 +97,15 @@ def _arrhenius(ax: Axes, temperatures: np.ndarray, data: xr.Dataset, name: str) 
         raise ValueError("an Arrhenius plot needs temperatures above 0, in kelvin")
     for sign, label, face in ((1, "positive", BLUE), (-1, "negative", "white")):
         if (shown := sign * values > 0).any():
-            style: Any = {
-                "fmt": "o-",
-                "color": BLUE,
-                "markerfacecolor": face,
-                "label": label,
-                "lw": 1,
-            }
+            style: Any = {"fmt": "o-", "color": BLUE, "mfc": face, "label": label, "lw": 1}
             ax.errorbar(1000 / temperatures[shown], sign * values[shown], errors[shown], **style)
-    mark_drifting(ax, 1000 / temperatures, np.abs(values), data)
+    common.mark_drifting(ax, 1000 / temperatures, np.abs(values), data)
     if (values < 0).any():
         ax.legend(fontsize="small")
     if ax.containers:
         ax.set_yscale("log")
     text = f"size of the {data[name].attrs.get('long_name', name)}" if (values < 0).any() else None
-    ax.set(xlabel="1000 / temperature [1/K]", ylabel=label_of(data[name], text))
+    ax.set(xlabel="1000 / temperature [1/K]", ylabel=common.label_of(data[name], text))
     top = ax.secondary_xaxis("top")
     marked = temperatures[:: -(-len(temperatures) // 6)]
     top.set_xticks(1000 / marked, [f"{value:.4g} K" for value in marked])
@@ -125,11 +113,11 @@ def _arrhenius(ax: Axes, temperatures: np.ndarray, data: xr.Dataset, name: str) 
 
 def sweep_map(result: xr.Dataset, name: str, *, ax: Axes | None = None, **style: Any) -> Axes:
     """A scalar over two swept parameters, at the last time. `style` goes to pcolormesh."""
-    data, ax = _scalar(result, name, 2), axes_of(ax)
+    data, ax = _scalar(result, name, 2), common.axes_of(ax)
     x, y = (data[dim] for dim in data[name].dims)
 
     def borders(values: np.ndarray) -> np.ndarray:
-        logarithmic = scale_of(values) == "log"
+        logarithmic = common.scale_of(values) == "log"
         centres = np.log(values) if logarithmic else values.astype(float)
         if len(centres) == 1:
             return centres + np.array([-0.5, 0.5]) * (abs(centres[0]) or 1)
@@ -145,9 +133,9 @@ def sweep_map(result: xr.Dataset, name: str, *, ax: Axes | None = None, **style:
     )
     if DRIFTING in data:
         data[DRIFTING] = data[DRIFTING].broadcast_like(data[name]).transpose(*data[name].dims)
-        mark_drifting(ax, *np.meshgrid(x, y, indexing="ij"), data)
-    ax.figure.colorbar(mesh, ax=ax, label=label_of(data[name]))
-    ax.set(xscale=scale_of(x.values), xlabel=label_of(x, x.name))
-    ax.set(yscale=scale_of(y.values), ylabel=label_of(y, y.name))
-    finish(ax, data)
+        common.mark_drifting(ax, *np.meshgrid(x, y, indexing="ij"), data)
+    ax.figure.colorbar(mesh, ax=ax, label=common.label_of(data[name]))
+    ax.set(xscale=common.scale_of(x.values), xlabel=common.label_of(x, x.name))
+    ax.set(yscale=common.scale_of(y.values), ylabel=common.label_of(y, y.name))
+    common.finish(ax, data)
     return ax

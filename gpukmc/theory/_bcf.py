@@ -12,9 +12,10 @@ from scipy.sparse import linalg
 
 from .. import _checks
 from .._measures import intervals, labels
-from .._model.conditions import Conditions, Schedule, checked_schedule
+from .._model.conditions import Conditions
 from .._model.initial import Initial
 from .._model.parameters import Model, one_step
+from .._model.schedule import Schedule, checked_schedule
 from ._terrace import Law, Terrace
 
 MAX_EVALUATIONS = 8000  # at one deposition rate; several times what a bounded solution takes
@@ -138,7 +139,7 @@ def bcf_steady_state(
     With `F_schedule` it is the one that follows the last switch.
     """
     terrace = Terrace(one_step(model, "bcf_steady_state"), (law_plus, law_minus), lattice, crowding)
-    factor = float(checked_schedule(F_schedule).factors[-1])
+    factor = checked_schedule(F_schedule).last_factor
     takes_up = terrace.plus.coef.any() or terrace.minus.coef.any() or model.desorption
     if model.drift and not (takes_up or factor * model.F):
         raise ValueError(

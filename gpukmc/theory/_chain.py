@@ -25,7 +25,7 @@ def probability_of(table: np.ndarray) -> np.ndarray:
 
 
 class Chain:
-    """At one factor on F. With `stop_at`, what would reach it leaves; without, it is blocked."""
+    """The chain at one factor on F. What outgrows it leaves with `stop_at`, or is blocked."""
 
     def __init__(
         self,

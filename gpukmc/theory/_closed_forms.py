@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from .._measures.tally import COUNT_BINS, COUNT_CLASSES, Channel
+from .._measures.sums_layout import COUNT_BINS, COUNT_CLASSES, Channel
 from .._model import criteria
 from .._model.parameters import Model, one_step, refuse_extensions
 from ._expectations import steady_dataset, with_totals

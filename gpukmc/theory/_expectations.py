@@ -11,7 +11,7 @@ from .._measures import labels
 from .._measures.formulas import Means
 from .._measures.labels import Quantity
 from .._measures.observables import OBSERVABLES, available
-from .._measures.tally import COUNT_BINS, COUNT_CLASSES, Channel
+from .._measures.sums_layout import COUNT_BINS, COUNT_CLASSES, Channel
 from .._model.parameters import Model
 from .._model.table import Models
 from ._states import StateSpace
@@ -45,7 +45,7 @@ class Expectations:
     def means(
         self, probability: np.ndarray, by_step_site: np.ndarray | None = None
     ) -> ChannelMeans:
-        """Those of the terrace. `by_step_site` splits each state's probability by s mod N."""
+        """The terrace's channels. `by_step_site` splits each state's probability by s mod N."""
         space = self._space
         classes = np.minimum(space.adatoms, COUNT_CLASSES)[:, None] == 1 + np.arange(COUNT_CLASSES)
         bins = np.minimum(space.adatoms, COUNT_BINS - 1)
@@ -84,7 +84,7 @@ class Expectations:
 def observables(
     means: Sequence[Mapping[Channel, Any]], model: Model, names: Iterable[str], uptakes: Any = None
 ) -> dict[str, np.ndarray]:
-    """Over time. `uptakes`, over (time, side), replaces the formulas for the step's fluxes."""
+    """The observables in time. `uptakes`, over (time, side), replaces the fluxes' formulas."""
     x = Means(
         lambda channel: np.array([[[at[channel] for at in means]]]), Models.of([model])[:, None]
     )

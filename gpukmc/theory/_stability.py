@@ -20,7 +20,7 @@ from scipy import optimize, special
 
 from .._measures import labels
 from .._model import criteria
-from .._model.parameters import Model, checked_model
+from .._model.parameters import Model, checked_model, is_train
 
 STAGES, NEWTON_STEPS = 16, 4  # in which the adatoms' dynamics are brought in
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
@@ -53,7 +53,7 @@ class _Train:
         return float(L * (special.exprel(-(s + h) * L) - far) / -np.expm1(-2 * s * L))
 
     def _slopes(self, rate: Any, ends: Any) -> Any:
-        """Of psi at the left and the right edge, from its values there."""
+        """The slopes of psi at the left and the right edge, from its values there."""
         h, L = self.h, self.length
         s = np.sqrt(h * h + self.loss + rate + 0j) + 1e-150
         across = 2 * s / -np.expm1(-2 * s * L)
@@ -108,13 +108,13 @@ def _moving_train(model: Model) -> _Train:
 
 
 def _full_rates(model: Model, angles: np.ndarray) -> np.ndarray:
-    """By Newton's method, along the branch that begins at the quasi-static rate."""
+    """Follow the branch that begins at the quasi-static rate, by Newton's method."""
     train = _moving_train(model)
     rates = train.response(0 * angles, angles)
     for share in np.repeat(np.linspace(0, 1, STAGES + 1)[1:] ** 3, NEWTON_STEPS):
-        nudge = 1e-6 * (np.abs(rates) + 1e-3 / model.N**2)
-        found, near = (train.response(share * (rates + x), angles) for x in (0, nudge))
-        step = (found - rates) / (1 - (near - found) / nudge)
+        offset = 1e-6 * (np.abs(rates) + 1e-3 / model.N**2)
+        found, near = (train.response(share * (rates + x), angles) for x in (0, offset))
+        step = (found - rates) / (1 - (near - found) / offset)
         rates = rates + step
     is_settled = np.abs(step) <= 1e-6 * np.abs(rates) + 1e-12 * np.abs(train.slope).max() / model.N
     return np.where(is_settled, rates, complex(np.nan, np.nan))
@@ -131,7 +131,7 @@ def growth_rates(model: Model, quasi_static: bool = False) -> xr.Dataset:
         quasi_static: The textbook limit, in which adatoms follow the steps at once and do not feel
             them move. The default keeps both effects.
     """
-    if checked_model(model).steps == 1:
+    if not is_train(checked_model(model)):
         raise ValueError("growth_rates needs a train; set steps to 2 or more")
     if not isinstance(quasi_static, bool | np.bool_):
         raise TypeError(f"quasi_static must be True or False, not {quasi_static!r}")

@@ -93,7 +93,7 @@ class StateSpace:
         return (np.arange(self.size) == self.index(sites)).astype(float)
 
     def conditioned(self, start: Profile) -> np.ndarray:
-        """The same, given that it has at most M adatoms."""
+        """An initial state's probabilities, given that it has at most M adatoms."""
         if start.fixed.sum() > self.M:
             raise ValueError(
                 f"initial has {start.fixed.sum():,} adatoms, more than max_adatoms = {self.M}"

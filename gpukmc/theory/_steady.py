@@ -143,7 +143,7 @@ def _measure_from_equilibrium(
 
 
 def _balanced(flow: np.ndarray) -> np.ndarray:
-    """Without the sum that rounding leaves, which may be all there is of it."""
+    """Remove the sum that rounding leaves in a flow, which may be all there is of it."""
     return flow - flow.mean()
 
 

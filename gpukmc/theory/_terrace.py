@@ -45,7 +45,7 @@ def _uptake(name: str, law: Law, model: Model, phi: float) -> Polynomial:
 
 
 class Terrace:
-    """Has a node on each edge. The lattice is the case of one node a site."""
+    """A terrace's nodes, with one on each edge. The lattice is the case of one node a site."""
 
     def __init__(self, model: Model, laws: tuple[Law, Law], lattice: bool, crowding: bool) -> None:
         self.model, self.level = model, model.c_eq * model.a
@@ -76,7 +76,7 @@ class Terrace:
         return -self.plus(excess[0]), self.minus(excess[-1]), through
 
     def change(self, excess: np.ndarray, factor: float) -> np.ndarray:
-        """Of the density at each node, and then of the step's position."""
+        """The rate of change of the density at each node, and then of the step's position."""
         model, (mobile, base) = self.model, self._mobile(excess)
         plus, minus, through = self._edge_fluxes(excess)
         inner = -np.diff(mobile) / self.spacing + model.drift * (
@@ -90,7 +90,7 @@ class Terrace:
         return np.append(source - outflow / self.widths, minus - plus)
 
     def jacobian(self, excess: np.ndarray, factor: float) -> sparse.csc_array:
-        """Of `change`, square, by complex steps. Nodes feel their neighbours, and both edges."""
+        """The Jacobian of `change`, by complex steps. Nodes feel neighbours and both edges."""
         nodes, tiny = len(excess), 1e-100
         rows, columns, values = [], [], []
         for moved in (

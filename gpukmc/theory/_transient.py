@@ -13,20 +13,12 @@ from .. import _checks
 from .._measures import intervals, labels
 from .._measures.labels import HAZARD, HAZARD_QUANTITY
 from .._measures.observables import available
-from .._measures.tally import Channel
+from .._measures.sums_layout import Channel
 from .._model.conditions import Conditions
 from .._model.initial import Initial
 from .._model.parameters import Model, one_step
-from ._chain import (
-    EVENTS,
-    LOST_DEPOSITS,
-    MAX_STEP,
-    MOMENTS,
-    SHIFT,
-    SHIFT_SQUARED,
-    Chain,
-    probability_of,
-)
+from . import _chain
+from ._chain import EVENTS, MOMENTS, SHIFT, Chain
 from ._expectations import Expectations, observables, with_truncation
 from ._states import MAX_ADATOMS, StateSpace
 from ._truncation import missing_adatoms, warn_if_large
@@ -47,7 +39,7 @@ def _state_space(model: Model, max_adatoms: int, stop_at: int | None) -> StateSp
 
 def _check_work(what: str, durations: np.ndarray, chain: Chain, columns: int) -> None:
     jumps = durations * chain.rate
-    terms = 9 * np.maximum(np.sqrt(jumps), jumps / math.sqrt(MAX_STEP)).sum()
+    terms = 9 * np.maximum(np.sqrt(jumps), jumps / math.sqrt(_chain.MAX_STEP)).sum()
     if (operations := terms * (chain.entries * columns + 1e5)) > MAX_OPERATIONS:
         raise ValueError(
             f"{what} needs about {operations:.0e} operations for these times; the limit is "
@@ -82,21 +74,13 @@ def master_equation(
     model = one_step(model, "master_equation")
     conditions = Conditions.checked(initial, F_schedule, stop_at)
     interval = _checks.one_of("sampling", sampling, intervals.SAMPLINGS) == "interval"
-    times, schedule, stop_at = (
-        _checks.sample_times(times, model.D),
-        conditions.schedule,
-        conditions.stop_at,
-    )
+    times = _checks.sample_times(times, model.D)
+    schedule, stop_at = conditions.schedule, conditions.stop_at
     schedule.check_rate(model.epsilon)
     conditions.check_start(model)
-    start, space = (
-        conditions.start(model),
-        _state_space(model, max_adatoms, stop_at),
-    )
-    what, columns = (
-        f"the master equation on {space.size:,} states with N = {model.N:,}",
-        model.N + MOMENTS,
-    )
+    start, space = conditions.start(model), _state_space(model, max_adatoms, stop_at)
+    what = f"the master equation on {space.size:,} states with N = {model.N:,}"
+    columns = model.N + MOMENTS
     width = (6 + 2 * interval) * columns + probabilities * len(times)
     _checks.fits_in_memory(what, 8 * space.size * width, "Lower max_adatoms")
 
@@ -112,9 +96,9 @@ def master_equation(
 
     moves = space.transitions(model)
     chain_at = functools.lru_cache(4)(lambda factor: Chain(space, model, moves, factor, stop_at))
-    borders = np.union1d(times, schedule.begins[schedule.begins < times[-1]])
+    borders = np.union1d(times, schedule.switches(0, times[-1]))
     _check_work(
-        what, np.diff(borders, prepend=0) * model.D, chain_at(schedule.factors.max()), columns
+        what, np.diff(borders, prepend=0) * model.D, chain_at(schedule.peak_factor), columns
     )
 
     expectations, hazards = Expectations(space), [0.0]
@@ -131,28 +115,29 @@ def master_equation(
         shown = (
             table
             if integral is None or not integral.any()
-            else integral / probability_of(integral).sum()
+            else integral / _chain.probability_of(integral).sum()
         )
         if not (survival or (was_running and shown is not table)):
             shown = table * np.nan
-        probability, moments = (
-            probability_of(shown),
-            table.sum(axis=0) * (1 if survival else np.nan),
-        )
+        probability = _chain.probability_of(shown)
+        moments = table.sum(axis=0) * (1 if survival else np.nan)
         found["means"].append(
             expectations.means(probability, shown[:, :SHIFT])
             | {
                 Channel.RUNNING: survival,
                 Channel.SHIFT: moments[SHIFT],
-                Channel.SHIFT_SQUARED: [moments[SHIFT_SQUARED], 0, 0],
+                Channel.SHIFT_SQUARED: [moments[_chain.SHIFT_SQUARED], 0, 0],
                 Channel.EVENTS: moments[EVENTS],
             }
         )
         found["uptakes"].append(expectations.uptakes(probability, model))
         found["edge"].append(probability[space.adatoms == space.M].sum() * (stop_at is None))
-        found["probability"] += [probability] * probabilities
+        if probabilities:
+            found["probability"].append(probability)
         if stop_at is None:
-            losses.append(moments[LOST_DEPOSITS] / (model.F * schedule.exposure(until) or 1.0))
+            losses.append(
+                moments[_chain.LOST_DEPOSITS] / (model.F * schedule.exposure(until) or 1.0)
+            )
             losses.append(missing_adatoms(space, model, probability, factor, until * model.D))
 
     warn_if_large(max(losses), space)

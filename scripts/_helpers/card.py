@@ -17,11 +17,11 @@ from gpukmc._engines.contract import GPU_ROUND_SECONDS, Engine, Job, Leg, Pause,
 from gpukmc._engines.cuda import batching, roster
 from gpukmc._engines.cuda.engine import MAX_MEMORY
 from gpukmc._engines.cuda.source import BLOCK_THREADS, resident_blocks
-from gpukmc._measures.tally import BATCHES
+from gpukmc._measures.sums_layout import BATCHES
 from gpukmc._running import hardware, tasks
 from gpukmc._running.costs import replica_costs
+from gpukmc._study.checking import make_study
 from gpukmc._study.states import Pending, States
-from gpukmc._study.study import make_study
 
 from .maps import LOOPBACK
 from .workloads import Workload, near, replica_events

@@ -6,18 +6,16 @@ through each part: between two votes, as often as its busiest lane.
 """
 
 import collections
-import contextlib
 import functools
 import importlib
 import re
 import sys
-import threading
 from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
-from gpukmc._engines.contract import Cancelled, Job, Variant
+from gpukmc._engines.contract import Job, Variant
 from gpukmc._engines.cuda import roster
 from gpukmc._engines.cuda.engine import CudaEngine
 from gpukmc._engines.cuda.source import BLOCK_THREADS, source
@@ -86,13 +84,11 @@ def measure(job: Job, rounds: int) -> Cost:
     tests = str(Path(__file__).parents[2] / "tests")
     sys.path += [tests] * (tests not in sys.path)
     fake = importlib.import_module("emulation.fake_cupy")
-    machine, cancel = (
-        fake.Machine(order="forward", processors=1, threads=BLOCK_THREADS),
-        threading.Event(),
-    )
-    machine.edit_source, machine.before_launch = _counting, lambda _: cancel.set()
-    with mock.patch.object(roster, "FIRST_BUDGET", rounds), contextlib.suppress(Cancelled):
-        CudaEngine(fake.make_cupy(machine), 0).run_unchecked([job._replace(stop=2**40)], cancel)
+    machine = fake.Machine(order="forward", processors=1, threads=BLOCK_THREADS)
+    machine.edit_source = _counting
+    with mock.patch.object(roster, "FIRST_BUDGET", rounds):
+        engine = CudaEngine(fake.make_cupy(machine), 0)
+        engine.legs_unchecked([job._replace(stop=2**40)], lambda: True)
 
     names, sizes = parts(source(job.point.variant))[0], part_sizes(job.point.variant)
     by_warps, by_lanes = machine.usage.tolist()

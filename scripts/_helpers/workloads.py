@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpukmc import Geometric, Model, simulate, theory
-from gpukmc._measures.tally import BATCHES
+from gpukmc._measures.sums_layout import BATCHES
 
 from . import yardstick
 

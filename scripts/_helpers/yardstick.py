@@ -31,11 +31,17 @@ def _call(name: str, *arguments: Any) -> dict[str, Any]:
 
 
 def run(
-    model: Model, end: float, samples: int, replicas: int, fill: int = 0, widths: Sequence[int] = ()
+    model: Model,
+    end: float,
+    samples: int,
+    replicas: int,
+    fill: int = 0,
+    widths: Sequence[int] = (),
+    seed: int = 1,
 ) -> dict[str, Any]:
     """Its CPU seconds and events, and its means: at `end`, or for a train at each of `samples`."""
     rates = model.k, model.phi_plus, model.phi_minus, model.epsilon
-    span = end * model.D, samples, replicas, 1
+    span = end * model.D, samples, replicas, seed
     if model.steps == 1:
         return _call("scalar", model.N, *rates, *span, fill)
     more = model.desorption / model.D, model.drift, model.permeability, model.repulsion

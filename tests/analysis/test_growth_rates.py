@@ -6,7 +6,7 @@ import pathlib
 import numpy as np
 import pytest
 from _helpers.agreement import threshold
-from _helpers.waves import UNIT, WAVES
+from _helpers.waves import UNIT, WAVES, score
 from _helpers.workloads import near
 from matplotlib import pyplot
 from scipy import stats
@@ -110,9 +110,21 @@ def test_full_theory_matches_a_separate_solver(name, full):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", WAVES)
-def test_the_measured_rates(name):
-    assert WAVES[name].score(WAVES[name].measure(1500, seed=1, backend="cpu")) < threshold(2)
+@pytest.mark.parametrize(
+    ("name", "rate", "error", "frequency"),
+    [
+        ("Schwoebel barrier", -7.9, 0.2, 25.9),
+        ("inverse barrier", 8.7, 0.2, 25.2),
+        ("drift", -3.1, 0.2, None),
+        ("repulsion", -82, 2, None),
+        ("fast growth", -14.6, 0.6, None),
+    ],
+)
+def test_the_measured_rates(name, rate, error, frequency):
+    """The values are from long runs of the yardstick, which verify.py repeats."""
+    known = {"growth_rate": rate, "growth_rate_se": error, "frequency_se": error}
+    known |= {"frequency": frequency} if frequency else {}
+    assert score(WAVES[name].measure(1500, seed=1, backend="cpu"), known) < threshold(2)
 
 
 @pytest.mark.slow

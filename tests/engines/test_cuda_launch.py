@@ -16,8 +16,8 @@ from emulation import compiler, fake_cupy
 from support import ROOT, assert_same, make_job, need, python
 
 from gpukmc import BackendError, Fixed, Geometric, Model, load, simulate
-from gpukmc._engines import backends, probes
-from gpukmc._engines.contract import Cancelled
+from gpukmc._engines import backends, known_answers
+from gpukmc._engines.contract import whole_sums
 from gpukmc._engines.cuda import devices, roster
 from gpukmc._running import planning
 
@@ -50,8 +50,8 @@ def mixed_jobs():
 
 def assert_equals_cpu(jobs, checked=True):
     gpu = backends.gpu_engines("cuda", None)[0]
-    found = (gpu.run if checked else gpu.run_unchecked)(jobs, threading.Event())
-    for one, other in zip(found, backends.cpu_engine().run(jobs, threading.Event()), strict=True):
+    found = whole_sums(gpu.run_legs if checked else gpu.legs_unchecked, jobs)
+    for one, other in zip(found, whole_sums(backends.cpu_engine().run_legs, jobs), strict=True):
         np.testing.assert_array_equal(one, other)
 
 
@@ -112,7 +112,7 @@ def test_too_little_memory_is_explained(emulate):
 def test_launch_size_follows_the_device(emulate):
     machine = emulate(processors=3, threads=2048, order="forward")
     engine = backends.gpu_engines("cuda", None)[0]
-    engine.run_unchecked([make_job(MODEL, 1, replicas=5000)], threading.Event())
+    engine.legs_unchecked([make_job(MODEL, 1, replicas=5000)], bool)
     assert machine.launches[0][2] == 3 * 65536 // (64 * 128)  # held by registers
 
 
@@ -120,7 +120,7 @@ def test_each_kernel_is_launched_by_its_own_occupancy(emulate):
     machine = emulate(processors=3, threads=2048, order="forward")
     machine.registers = lambda code: 60 if "#define USES_PLANES 1" in code else 100
     engine = backends.gpu_engines("cuda", None)[0]
-    engine.run_unchecked([make_job(Model(70, 0.1), 1, replicas=5000)], threading.Event())
+    engine.legs_unchecked([make_job(Model(70, 0.1), 1, replicas=5000)], bool)
     assert machine.launches[0][2] == 3 * (65536 // (104 * 128))
 
 
@@ -189,8 +189,8 @@ def test_a_cancelled_run_stops_between_launches(emulate):
     machine, cancel = emulate(), threading.Event()
     machine.before_launch = lambda name: cancel.set()
     endless = make_job(MODEL, 1e15)
-    with pytest.raises(Cancelled):
-        backends.gpu_engines("cuda", None)[0].run_unchecked([endless], cancel)
+    (leg,) = backends.gpu_engines("cuda", None)[0].legs_unchecked([endless], cancel.is_set)
+    assert len(leg.left) == 1
     assert [name for name, *_ in machine.launches].count("advance") == 1
 
 
@@ -295,7 +295,7 @@ def test_the_check_covers_the_kernel_that_a_run_uses(emulate, options, right, wr
 
 @pytest.mark.slow
 def test_a_gpu_with_wrong_answers_fails_the_selftest(emulate, cli, monkeypatch):
-    monkeypatch.setattr(probes, "CASES", {"dilute": probes.CASES["dilute"]})
+    monkeypatch.setattr(known_answers, "CASES", {"dilute": known_answers.CASES["dilute"]})
     emulate(order="forward").edit_source = with_a_wrong_logarithm
     status, out, _ = cli("selftest", "--backend", "cuda")
     assert status == 1 and "FAIL" in out

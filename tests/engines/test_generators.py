@@ -12,7 +12,7 @@ from gpukmc import Fixed, Model
 from gpukmc._engines.contract import Job
 from gpukmc._engines.cpu import engine as cpu
 from gpukmc._engines.cpu import kernel, lanes, planes
-from gpukmc._measures.tally import Channel
+from gpukmc._measures.sums_layout import Channel
 from gpukmc._study.states import States
 
 WORD = twin.WORD
@@ -117,12 +117,12 @@ def test_the_clock_keeps_time_where_a_wait_is_far_below_one_float32_step():
     """Skip to where 1e10 events would have brought the clock. False alarms: 1e-4."""
     model, skipped, span = Model(3, 0, phi_plus=0, phi_minus=0), 2.0**33, 1e5 + 0.25
     job = make_job(model, skipped + span, Fixed([1, 0]), replicas=lanes.LANES)
-    crew = cpu.Crew(job)
-    crew.seat(planes, States())
-    crew.advance(1)
-    work = crew.work
+    workforce = cpu.LaneSet(job)
+    workforce.restore(planes, States())
+    workforce.advance(1)
+    work = workforce.work
     work.clocks[lanes.CLOCK_HIGH :][: lanes.LANES] = skipped
-    while crew.advance(10**6) != kernel.FINISHED:
+    while workforce.advance(10**6) != kernel.FINISHED:
         pass
     events = work.differences[:-1, job.point.channels[Channel.EVENTS]].sum() / lanes.LANES
     assert abs(events - span) < 3.9 * math.sqrt(span / lanes.LANES)  # a Poisson process of rate 1

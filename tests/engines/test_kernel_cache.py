@@ -5,7 +5,7 @@ import pytest
 from support import make_job, run_job
 
 from gpukmc import BackendError, Model
-from gpukmc._engines import probes
+from gpukmc._engines import known_answers
 from gpukmc._engines.cpu import caching, compiling, engine
 
 
@@ -78,7 +78,7 @@ def test_the_cpu_is_also_found_in_the_public_way(monkeypatch):
 def test_a_kernel_that_misses_its_known_answer_is_not_used(monkeypatch, N):
     flushed = []
     monkeypatch.setattr(caching.CACHE, "flush", lambda: flushed.append(True))
-    monkeypatch.setattr(probes, "TIMES", probes.TIMES * 1.01)
+    monkeypatch.setattr(known_answers, "TIMES", known_answers.TIMES * 1.01)
     engine._check_kernel.cache_clear()
     with pytest.raises(BackendError, match="wrong answer on a test run"):
         run_job(engine.CpuEngine(), make_job(Model(N, 0.1), 1))

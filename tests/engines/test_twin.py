@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from support import make_job, run_job
 
 from gpukmc import Fixed, Geometric, Model
-from gpukmc._engines import probes
+from gpukmc._engines import known_answers
 from gpukmc._engines.cpu import engine as cpu
 from gpukmc._engines.cpu import lists, short_lists
 from gpukmc._measures.observables import available
@@ -114,8 +114,10 @@ def test_engine_equals_twin_on_long_cases(engine, name, sampling):
 @pytest.mark.parametrize("sampling", ["instant", "interval"])
 @pytest.mark.slow
 def test_the_cpu_changes_its_kind_of_list_both_ways_and_keeps_every_bit(monkeypatch, sampling):
-    kinds, real = [], cpu.Crew.seat
-    monkeypatch.setattr(cpu.Crew, "seat", lambda *given: kinds.append(given[1]) or real(*given))
+    kinds, real = [], cpu.LaneSet.restore
+    monkeypatch.setattr(
+        cpu.LaneSet, "restore", lambda *given: kinds.append(given[1]) or real(*given)
+    )
     monkeypatch.setattr(cpu, "ROUNDS_PER_SLICE", 5)
     crowding = case(
         Model(80, 0.01, 30, desorption=0.5), [1, 4, 30], replicas=70, F_schedule=[(3, 0)]
@@ -127,19 +129,22 @@ def test_the_cpu_changes_its_kind_of_list_both_ways_and_keeps_every_bit(monkeypa
 
 @functools.cache
 def twins_digest(name):
-    model, conditions, *_ = probes.CASES[name]
+    model, conditions, *_ = known_answers.CASES[name]
     module = twin_train if model.steps > 1 else twin
-    return probes.digest(module.run(model, conditions, probes.job(name)))
+    return known_answers.digest(module.run(model, conditions, known_answers.job(name)))
 
 
-@pytest.mark.parametrize("name", probes.CASES)
+@pytest.mark.parametrize("name", known_answers.CASES)
 def test_the_known_answers_are_the_twins(engine, name):
-    assert twins_digest(name) == probes.DIGESTS[name]
-    assert probes.digest(run_job(engine, probes.job(name))) == probes.DIGESTS[name]
+    assert twins_digest(name) == known_answers.DIGESTS[name]
+    assert (
+        known_answers.digest(run_job(engine, known_answers.job(name)))
+        == known_answers.DIGESTS[name]
+    )
 
 
 def test_every_kernel_has_a_known_answer():
-    assert len({job.point.variant for job in probes.jobs().values()}) == 12
+    assert len({job.point.variant for job in known_answers.jobs().values()}) == 12
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from gpukmc import Model, StoreError, Waves, load, simulate
 from gpukmc._engines.cpu import engine as cpu
 from gpukmc._engines.cuda import roster
 from gpukmc._running import long_jobs, loop, planning
-from gpukmc._store import disk, shelf, unfinished
+from gpukmc._store import checkpoints, disk, unfinished
 from gpukmc._store.layout import STATES
 from gpukmc._study.states import Field, Pending, States
 
@@ -190,7 +190,7 @@ def test_replicas_that_stop_soon_keep_no_states(backend, store):
 
 
 def test_many_states_are_carried_on_in_bounded_parts(store, tmp_path, monkeypatch, long, begun):
-    for module in (shelf, long_jobs):
+    for module in (checkpoints, long_jobs):
         monkeypatch.setattr(module, "ENDED_FILE_BYTES", 20_000)
     monkeypatch.setattr(long_jobs, "STATES_PER_LANE", 1)
     monkeypatch.setattr(unfinished, "PACKED_WORDS", 500)
@@ -290,7 +290,7 @@ def test_a_precision_that_might_stop_sooner_is_not_carried_on(store, long, caplo
 
 
 def test_states_take_a_bounded_share_of_the_disk(store, long, monkeypatch, cli):
-    monkeypatch.setattr(shelf, "MAX_ENDED_BYTES", 9000)
+    monkeypatch.setattr(checkpoints, "MAX_ENDED_BYTES", 9000)
     run(store=store, sweep={"F": np.arange(8) / 100})
     assert 0 < sum(path.stat().st_size for path in states(store)) <= 9000
     assert "to carry on to later times" in cli("info", store)[1]
@@ -321,11 +321,11 @@ def test_a_lost_workers_long_job_goes_on_elsewhere(store, monkeypatch, request, 
     request.getfixturevalue("long")
     begun.clear()
 
-    def receive(self, piece, report, ended):
-        legs.append(report.left.states.column(Field.EVENTS).sum())
+    def receive(self, row, job, leg):
+        legs.append(leg.left.states.column(Field.EVENTS).sum())
         if len(legs) == 2:
             client.cluster.scale(1)
-        real(self, piece, report, ended)
+        real(self, row, job, leg)
 
     monkeypatch.setattr(long_jobs.LongJobs, "receive", receive)
     with distributed.Client(n_workers=2, threads_per_worker=1, **IN_PROCESS) as client:

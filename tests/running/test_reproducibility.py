@@ -13,14 +13,14 @@ from hypothesis import strategies as st
 from support import assert_same, python, start_python
 
 from gpukmc import Model, simulate
-from gpukmc._engines import probes
+from gpukmc._engines import known_answers
 from gpukmc._engines.cpu import engine as cpu
 from gpukmc._engines.cpu.simd import WIDTH
-from gpukmc._measures.tally import Channel
+from gpukmc._measures.sums_layout import Channel
 from gpukmc._model.table import Lattice
 from gpukmc._running import planning
 from gpukmc._running.ledger import Ledger
-from gpukmc._study.study import make_study
+from gpukmc._study.checking import make_study
 
 MODEL, TIMES = Model(20, 0.1, 0.05), [0.5, 3, 20]
 
@@ -76,8 +76,8 @@ def test_units_only_rescale():
 
 
 def test_seeds_and_points_have_their_own_streams():
-    nudged = Model(20, np.nextafter(0.1, 1), 0.05)
-    assert len({float(r.events[-1]) for r in (run(), run(seed=8), run(model=nudged))}) == 3
+    shifted = Model(20, np.nextafter(0.1, 1), 0.05)
+    assert len({float(r.events[-1]) for r in (run(), run(seed=8), run(model=shifted))}) == 3
 
 
 def test_a_drawn_seed_repeats_the_run():
@@ -107,12 +107,12 @@ OTHER_WIDTH = AVX2 if WIDTH == 16 else {"GPUKMC_TEST_WIDE_VECTORS": "1"}
 def test_instruction_sets_agree(env, names, tmp_path):
     """A sample of the kernels, as each takes long to compile."""
     code = (
-        "import threading; from gpukmc._engines import backends, probes\n"
-        f"jobs = [probes.jobs()[name] for name in {names}]\n"
-        "print(*map(probes.digest, backends.cpu_engine().run(jobs, threading.Event())))"
+        "import threading; from gpukmc._engines import backends, known_answers\n"
+        f"jobs = [known_answers.jobs()[name] for name in {names}]\n"
+        "print(*map(known_answers.digest, backends.cpu_engine().run(jobs, threading.Event())))"
     )
     out, err = python(code, {**env, "NUMBA_CACHE_DIR": str(tmp_path)})
-    assert out.split() == [probes.DIGESTS[name] for name in names]
+    assert out.split() == [known_answers.DIGESTS[name] for name in names]
     assert "compiling" in err
 
 
@@ -199,12 +199,12 @@ def test_the_square_of_a_far_travelled_step_does_not_overflow():
     from gpukmc._engines.cpu.recording import record_step
 
     study = make_study(Model(3, 0), 1, 2, observables="step_variance")
-    tally, record = study.recipe.tally, numba.njit(lambda *a: record_step(*a))
-    sums = np.zeros(tally.shape(Lattice(3), 2), np.int64)
+    sums_layout, record = study.recipe.sums_layout, numba.njit(lambda *a: record_step(*a))
+    sums = np.zeros(sums_layout.shape(Lattice(3), 2), np.int64)
     shifts = [-(10**10) - 3_000_000, -(10**10) + 3_000_000]
     for batch, shift in enumerate(shifts):
-        record((sums[batch], 0), sums.shape[-1], tally.table(Lattice(3)), 0, 0, shift)
-        limbs = tally.view(sums, Channel.SHIFT_SQUARED, Lattice(3))[batch, 0].tolist()
+        record((sums[batch], 0), sums.shape[-1], sums_layout.table(Lattice(3)), 0, 0, shift)
+        limbs = sums_layout.view(sums, Channel.SHIFT_SQUARED, Lattice(3))[batch, 0].tolist()
         assert sum(limb << 24 * i for i, limb in enumerate(limbs)) == shift**2
     variance = study.part([0]).summarise([sums[:, :1]])["step_variance"].item()
     assert variance == pytest.approx(np.var(shifts, ddof=1), rel=1e-8)

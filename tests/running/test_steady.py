@@ -12,7 +12,7 @@ from support import assert_same
 from gpukmc import AccuracyWarning, Fixed, Model, SteadyStateWarning, load, simulate, steady, theory
 from gpukmc._model.balance import steady_balance
 from gpukmc._study import steadiness
-from gpukmc._study.study import make_steady_study
+from gpukmc._study.checking import make_study
 
 MODEL = Model(6, 0.02, 0.01, phi_minus=0.3)
 SHORT = [
@@ -61,7 +61,9 @@ def test_the_steady_start_is_near_bcf_with_crowding(model):
 
 
 def test_the_start_and_the_times_keep_their_bits():
-    study = make_steady_study(model := Model(50, 0.01, 0.02, drift=0.01, permeability=0.1))
+    study = make_study(
+        model := Model(50, 0.01, 0.02, drift=0.01, permeability=0.1), None, None, steady=True
+    )
     assert [x.hex() for x in (*study.times, steady_balance(model).density[7])] == [
         "0x1.686e9f834b8b8p+10",
         "0x1.686e9f834b8b8p+11",

@@ -6,7 +6,7 @@ import xarray as xr
 from support import assert_same
 
 from gpukmc import Model, StoreError, simulate
-from gpukmc._measures.one_step import OF_ONE_STEP
+from gpukmc._measures.one_step import STEP_OBSERVABLES
 
 OPTIONS = {"replicas": 200, "seed": 1, "backend": "cpu"}
 EVERYTHING = Model(6, 0.2, 0.5, desorption=0.1, drift=0.2, permeability=0.5)
@@ -111,7 +111,7 @@ def test_a_store_compares_models_and_times_and_not_functions(store):
 def test_each_observable_alone_has_the_values_of_a_full_run(backend, sampling):
     options = OPTIONS | {"sampling": sampling, "stop_at": 5, "backend": backend}
     full = simulate(EVERYTHING, [1, 9], **options)
-    for name in OF_ONE_STEP:
+    for name in STEP_OBSERVABLES:
         alone = simulate(EVERYTHING, [1, 9], observables=[name], **options)
         assert set(alone) == {name, f"{name}_se", "replicas_done", "batch_sums"}
         assert_same(alone[[name, f"{name}_se"]], full[[name, f"{name}_se"]])

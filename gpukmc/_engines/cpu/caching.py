@@ -38,7 +38,7 @@ SHARED_SOURCES = (
     "_model/events",
     "_model/widths",
     "_study/streams",
-    "_measures/tally",
+    "_measures/sums_layout",
     "_measures/intervals",
 )
 
@@ -53,7 +53,7 @@ def _build_key() -> str:
 
 
 def _folders() -> Iterator[Path]:
-    """In the order in which they are tried."""
+    """The cache's folders, in the order in which they are tried."""
     if chosen := getattr(numba.config, "CACHE_DIR", ""):
         yield Path(chosen, "gpukmc")
         return
@@ -77,7 +77,7 @@ def _write(path: Path, content: bytes) -> None:
 
 
 def _prepare(context: Any) -> None:
-    """For loading. A full refresh takes half a second, for imports that only compiling needs."""
+    """Prepare numba for loading, without the half second that a full refresh takes."""
     try:
         from numba.core.runtime import rtsys
 
@@ -87,7 +87,7 @@ def _prepare(context: Any) -> None:
 
 
 class KernelCache:
-    """Takes the place of a numba dispatcher's cache. No failure here may stop a run."""
+    """A stand-in for a numba dispatcher's cache. No failure here may stop a run."""
 
     cache_path = None
 

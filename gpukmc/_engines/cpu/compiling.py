@@ -69,7 +69,7 @@ def inline(function: Callable[..., Any]) -> Any:
 
 
 class WhileCompiling(event.Listener):
-    """Says why the user waits, and rests the garbage collector, which would take a fifth of it."""
+    """A listener that says why the user waits, and rests the garbage collector meanwhile."""
 
     def __init__(self, kernel: Any) -> None:
         self._kernel, self._was_collecting = kernel, False

@@ -9,9 +9,9 @@ import numpy as np
 from ..._errors import BackendError
 from ..._model.events import NOTHING
 from ..._study.states import Field, Pending, States
-from .. import probes
+from .. import known_answers
 from ..contract import CPU_CAPACITY, Engine, Job, Leg, Pause, Variant, untouched
-from . import kernel, lists, planes, seating, short_lists, trains
+from . import kernel, lists, planes, restoring, short_lists, trains
 from .caching import CACHE
 from .lanes import EVENT, LANES, OCCUPIED, new_lanes, new_totals
 from .simd import WIDTH
@@ -27,7 +27,7 @@ def _mask(lanes: np.ndarray) -> int:
     return int(np.bitwise_or.reduce(1 << lanes, initial=0))
 
 
-class Crew:
+class LaneSet:
     """The lanes that work on one job."""
 
     def __init__(self, job: Job) -> None:
@@ -48,12 +48,12 @@ class Crew:
         fits = short_lists.can_hold(point, states.entries[:, 1].max(initial=0))
         return short_lists if fits and longest < SHORT_AGAIN else lists
 
-    def seat(self, kind: Any, states: States) -> None:
+    def restore(self, kind: Any, states: States) -> None:
         """Fill new lanes with these replicas, and then with any that have not begun."""
-        point, seated = self._point, np.arange(len(states))
+        point, in_lanes = self._point, np.arange(len(states))
         self._runs = self._runs[self._runs[:, 1] > 0]
         queue = np.zeros(SETTLING + 1, np.int64)
-        queue[[LIVE, FREE, RUN]] = _mask(seated), _mask(np.arange(len(states), LANES)), 0
+        queue[[LIVE, FREE, RUN]] = _mask(in_lanes), _mask(np.arange(len(states), LANES)), 0
         self.work = Work(
             runs=self._runs,
             keeps=self._keeps,
@@ -64,11 +64,11 @@ class Crew:
             cells=np.empty(point.cells, np.int64),
             counts=np.empty(point.cells, np.int64),
         )
-        self.terrace = seating.seat(kind, point, self.work, states)
+        self.terrace = restoring.restore(kind, point, self.work, states)
         if len(states):  # an event that does nothing makes the terrace report on its cells
-            self.terrace.lanes[EVENT + seated], queue[SETTLING] = NOTHING, 1
+            self.terrace.lanes[EVENT + in_lanes], queue[SETTLING] = NOTHING, 1
             self.advance(1)
-            self.terrace.lanes[EVENT + seated], queue[SETTLING] = states.column(Field.EVENT), 0
+            self.terrace.lanes[EVENT + in_lanes], queue[SETTLING] = states.column(Field.EVENT), 0
             queue[OWING] = _mask(np.flatnonzero(states.column(Field.OWES_VISIT)))
 
     def advance(self, rounds: int) -> int:
@@ -77,35 +77,39 @@ class Crew:
             self.terrace, self._bare, work, point.intervals, point.extras, rounds
         )
         if status == kernel.ENDED:
-            self._ended.append(seating.read(self.terrace, point, work, work.queue[FREE]))
+            self._ended.append(restoring.read(self.terrace, point, work, work.queue[FREE]))
         return int(status)
 
-    def seated(self) -> States:
+    def in_lanes(self) -> States:
         queue = self.work.queue
         mask = queue[LIVE] & ~queue[FREE]
-        return seating.read(self.terrace, self._point, self.work, mask) if mask else States()
+        return restoring.read(self.terrace, self._point, self.work, mask) if mask else States()
 
     def may_be_short(self) -> bool:
         is_long = isinstance(self.terrace, lists.Lists)
         return is_long and self.terrace.lanes[OCCUPIED : OCCUPIED + LANES].max() < SHORT_AGAIN
 
-    def leg(self, seated: States) -> Leg:
+    def leg(self, in_lanes: States) -> Leg:
         left = Pending()
-        if len(seated) or len(self.waiting) or self._runs[:, 1].any():
-            left = Pending.joined([Pending(seated, self._runs), Pending(self.waiting)])
+        if len(in_lanes) or len(self.waiting) or self._runs[:, 1].any():
+            left = Pending.joined([Pending(in_lanes, self._runs), Pending(self.waiting)])
         ended = States.joined(self._ended).at_end(len(self._point.due)) if self._ended else States()
         return Leg(self._differences[:-1].reshape(self._point.sums_shape), left, ended)
 
 
 @functools.cache
 def _check_kernel(kind: Any, variant: Variant) -> None:
-    """Once in a process, before any of its numbers is used."""
-    name = probes.first_use_case(variant)
-    crew = Crew(job := probes.job(name))
-    crew.seat(kind, States())
-    slices = range(probes.MAX_ROUNDS // kernel.TRIM_EVERY)
-    ends = any(crew.advance(kernel.TRIM_EVERY) == kernel.FINISHED for _ in slices)
-    if not ends or probes.digest(crew.leg(States()).sums(job.point)) != probes.DIGESTS[name]:
+    """Test a kernel once in a process, before any of its numbers is used."""
+    name = known_answers.first_use_case(variant)
+    lane_set = LaneSet(job := known_answers.job(name))
+    lane_set.restore(kind, States())
+    slices = range(known_answers.MAX_ROUNDS // kernel.TRIM_EVERY)
+    ends = any(lane_set.advance(kernel.TRIM_EVERY) == kernel.FINISHED for _ in slices)
+    if (
+        not ends
+        or known_answers.digest(lane_set.leg(States()).sums(job.point))
+        != known_answers.DIGESTS[name]
+    ):
         CACHE.flush()
         raise BackendError(
             "a CPU kernel gave a wrong answer on a test run, so none of its numbers were used. Its "
@@ -115,23 +119,26 @@ def _check_kernel(kind: Any, variant: Variant) -> None:
 
 
 def _run_leg(job: Job, pause: Pause) -> Leg:
-    crew, seated, status = Crew(job), States(), kernel.RUNNING
+    lane_set, in_lanes, status = LaneSet(job), States(), kernel.RUNNING
     while True:
-        if len(crew.waiting) and (room := LANES - len(seated)):
-            seated, crew.waiting = States.joined([seated, crew.waiting[:room]]), crew.waiting[room:]
-        kind = lists if status == kernel.OUTGROWN else crew.kind_for(seated)
+        if len(lane_set.waiting) and (room := LANES - len(in_lanes)):
+            in_lanes, lane_set.waiting = (
+                States.joined([in_lanes, lane_set.waiting[:room]]),
+                lane_set.waiting[room:],
+            )
+        kind = lists if status == kernel.OUTGROWN else lane_set.kind_for(in_lanes)
         _check_kernel(kind, job.point.variant)
-        crew.seat(kind, seated)
-        while (status := crew.advance(ROUNDS_PER_SLICE)) in (kernel.RUNNING, kernel.ENDED):
-            if pause() or (status == kernel.RUNNING and crew.may_be_short()):
+        lane_set.restore(kind, in_lanes)
+        while (status := lane_set.advance(ROUNDS_PER_SLICE)) in (kernel.RUNNING, kernel.ENDED):
+            if pause() or (status == kernel.RUNNING and lane_set.may_be_short()):
                 break
-        seated = crew.seated()
-        if (status == kernel.FINISHED and not len(crew.waiting)) or pause():
-            return crew.leg(seated)
+        in_lanes = lane_set.in_lanes()
+        if (status == kernel.FINISHED and not len(lane_set.waiting)) or pause():
+            return lane_set.leg(in_lanes)
 
 
 class CpuEngine(Engine):
-    """Runs jobs on the calling thread, without the GIL. Threads may share one."""
+    """An engine that runs jobs on the calling thread, without the GIL. Threads may share one."""
 
     name, capacity = "cpu", CPU_CAPACITY._replace(lanes=LANES, vector=WIDTH)
 

@@ -4,14 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._study.streams import (
-    LN_2,
-    LOG_BIAS,
-    LOG_COEFFICIENTS,
-    PHILOX_INCREMENTS,
-    PHILOX_MULTIPLIERS,
-    PHILOX_ROUNDS,
-)
+from ..._study import streams
 from .compiling import inline
 from .simd import Floats, Ints, fma, to_bits, to_float
 
@@ -23,10 +16,10 @@ def philox(key: np.ndarray, replica: int) -> tuple[Any, Any, Any, Any]:
     """Philox4x32-10, on int64 scalars whose low words matter."""
     k0, k1, c2, c3 = key[0] & WORD, key[1] & WORD, key[2] & WORD, key[3] & WORD
     c0, c1 = replica & WORD, (replica >> 32) & WORD
-    for _ in range(PHILOX_ROUNDS):
-        p0, p1 = PHILOX_MULTIPLIERS[0] * c0, PHILOX_MULTIPLIERS[1] * c2
+    for _ in range(streams.PHILOX_ROUNDS):
+        p0, p1 = streams.PHILOX_MULTIPLIERS[0] * c0, streams.PHILOX_MULTIPLIERS[1] * c2
         c0, c1, c2, c3 = ((p1 >> 32) ^ c1 ^ k0) & WORD, p1, ((p0 >> 32) ^ c3 ^ k1) & WORD, p0
-        k0, k1 = k0 + PHILOX_INCREMENTS[0], k1 + PHILOX_INCREMENTS[1]
+        k0, k1 = k0 + streams.PHILOX_INCREMENTS[0], k1 + streams.PHILOX_INCREMENTS[1]
     return c0, c1, c2, c3
 
 
@@ -42,9 +35,9 @@ def xoshiro(state: tuple[Ints, ...]) -> tuple[Ints, tuple[Ints, ...]]:
 def exponential(word: Ints) -> Floats:
     """-ln u. The fraction is formed in integers, so short waits keep their precision too."""
     odd = (word >> 1) | 1
-    halvings = (LOG_BIAS - to_bits(to_float(odd))) >> 23
+    halvings = (streams.LOG_BIAS - to_bits(to_float(odd))) >> 23
     f = to_float((odd << halvings) ^ 0x80000000) * 2.0**-31
-    c = LOG_COEFFICIENTS
+    c = streams.LOG_COEFFICIENTS
     series = fma(fma(fma(fma(c[0], f, c[1]), f, c[2]), f, c[3]), f, c[4])
     series = fma(fma(fma(fma(series, f, c[5]), f, c[6]), f, c[7]), f, c[8])
-    return fma(series, f, to_float(halvings) * LN_2)
+    return fma(series, f, to_float(halvings) * streams.LN_2)

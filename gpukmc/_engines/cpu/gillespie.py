@@ -2,95 +2,45 @@
 
 import numpy as np
 
-from ..._model.events import (
-    AT_LAST,
-    AT_OCCUPIED,
-    AT_RANDOM,
-    CHOICES_ROW,
-    DEPOSIT,
-    GIVES,
-    HOP_LEFT,
-    HOP_RIGHT,
-    NOTHING,
-    TAKES,
-    THRESHOLD_ROW,
-    THRESHOLDS,
-    TO_LEFT,
-    TO_RIGHT,
-    TOTAL_ROW,
-)
+from ..._model import events
 from ..._study.streams import REFINE_BELOW
 from ..contract import Extras, Intervals
+from . import lanes as fields
+from . import simd
 from .compiling import inline
 from .generators import exponential, xoshiro
 from .integrals import count_event, count_ticks
-from .lanes import (
-    CLOCK_HIGH,
-    CLOCK_LOW,
-    DEPOSIT_RATE,
-    DUE,
-    EDGE,
-    EVENT,
-    EVENTS,
-    FIRST,
-    LANES,
-    OCCUPIED,
-    PAUSED,
-    PLACE,
-    POSITION,
-    RANDOM,
-    ROOM,
-    SHIFT,
-    SPLIT,
-    SWITCH_HIGH,
-    SWITCH_LOW,
-    WAIT,
-)
-from .simd import (
-    WIDTH,
-    Floats,
-    Ints,
-    ballot,
-    float_min,
-    from_bits,
-    get,
-    load,
-    lookup,
-    multiply_high,
-    select,
-    select_float,
-    splat,
-    store,
-    to_float,
-    unsigned_min,
-)
+from .lanes import LANES
+from .simd import WIDTH, Floats, Ints
 
 
 @inline
 def on_circle(word: Ints, state: tuple[Ints, ...]) -> tuple[Floats, tuple[Ints, ...]]:
     """A point in [-1/2, 1/2), with more bits drawn near 0, and the generator's state."""
-    position = to_float(word)
+    position = simd.to_float(word)
     coarse = ((word + REFINE_BELOW) & -2 * REFINE_BELOW) == 0
-    if ballot(coarse):
+    if simd.ballot(coarse):
         extra, later = xoshiro(state)
-        position = select_float(coarse, position + to_float(extra >> 8) * 2.0**-24, position)
+        position = simd.select_float(
+            coarse, position + simd.to_float(extra >> 8) * 2.0**-24, position
+        )
         state = (
-            select(coarse, later[0], state[0]),
-            select(coarse, later[1], state[1]),
-            select(coarse, later[2], state[2]),
-            select(coarse, later[3], state[3]),
+            simd.select(coarse, later[0], state[0]),
+            simd.select(coarse, later[1], state[1]),
+            simd.select(coarse, later[2], state[2]),
+            simd.select(coarse, later[3], state[3]),
         )
     return position * 2.0**-32, state
 
 
 @inline
 def load_generator(lanes: np.ndarray, group: int) -> tuple[Ints, ...]:
-    at = RANDOM + group
+    at = fields.RANDOM + group
     return (
-        load(lanes, at),
-        load(lanes, at + LANES),
-        load(lanes, at + 2 * LANES),
-        load(lanes, at + 3 * LANES),
+        simd.load(lanes, at),
+        simd.load(lanes, at + LANES),
+        simd.load(lanes, at + 2 * LANES),
+        simd.load(lanes, at + 3 * LANES),
     )
 
 
@@ -104,12 +54,12 @@ def draw(lanes: np.ndarray, group: int, extras: Extras | None) -> None:
     if extras is not None and len(extras.cell_events):
         word, state = xoshiro(state)
         split, state = on_circle(word, state)
-        store(lanes, SPLIT + group, split)
+        simd.store(lanes, fields.SPLIT + group, split)
     for i in range(4):
-        store(lanes, RANDOM + group + i * LANES, state[i])
-    store(lanes, WAIT + group, exponential(wait))
-    store(lanes, POSITION + group, position)
-    store(lanes, PLACE + group, place)
+        simd.store(lanes, fields.RANDOM + group + i * LANES, state[i])
+    simd.store(lanes, fields.WAIT + group, exponential(wait))
+    simd.store(lanes, fields.POSITION + group, position)
+    simd.store(lanes, fields.PLACE + group, place)
 
 
 @inline
@@ -117,46 +67,49 @@ def advance_clock(
     lanes: np.ndarray, group: int, rate: Floats, intervals: Intervals | None, extras: Extras | None
 ) -> int:
     """Add with Kahan's compensation. Return the lanes that may need a visit."""
-    wait = from_bits(load(lanes, WAIT + group)) / rate
-    high, low = (
-        from_bits(load(lanes, CLOCK_HIGH + group)),
-        from_bits(load(lanes, CLOCK_LOW + group)),
-    )
+    wait = simd.from_bits(simd.load(lanes, fields.WAIT + group)) / rate
+    high = simd.from_bits(simd.load(lanes, fields.CLOCK_HIGH + group))
+    low = simd.from_bits(simd.load(lanes, fields.CLOCK_LOW + group))
     due = 0
     if extras is not None:
-        left = from_bits(load(lanes, SWITCH_HIGH + group)) - high
-        left = left + (from_bits(load(lanes, SWITCH_LOW + group)) - low)
-        ended = load(lanes, ROOM + group) < 1
+        left = simd.from_bits(simd.load(lanes, fields.SWITCH_HIGH + group)) - high
+        left = left + (simd.from_bits(simd.load(lanes, fields.SWITCH_LOW + group)) - low)
+        ended = simd.load(lanes, fields.ROOM + group) < 1
         paused = ended | (wait > left)
-        wait = select_float(ended | (left < 0.0), 0.0, float_min(left, wait))
-        store(lanes, PAUSED + group, select(paused, 1, 0))
-        store(lanes, EVENT + group, select(paused, NOTHING, load(lanes, EVENT + group)))
-        due = ballot(paused)
+        wait = simd.select_float(ended | (left < 0.0), 0.0, simd.float_min(left, wait))
+        simd.store(lanes, fields.PAUSED + group, simd.select(paused, 1, 0))
+        simd.store(
+            lanes,
+            fields.EVENT + group,
+            simd.select(paused, events.NOTHING, simd.load(lanes, fields.EVENT + group)),
+        )
+        due = simd.ballot(paused)
     if intervals is not None:
         due |= count_ticks(lanes, group, wait)
     addend = wait + low
     later = high + addend
-    store(lanes, CLOCK_HIGH + group, later)
-    store(lanes, CLOCK_LOW + group, addend - (later - high))
-    return due | ballot(later >= from_bits(load(lanes, DUE + group)))
+    simd.store(lanes, fields.CLOCK_HIGH + group, later)
+    simd.store(lanes, fields.CLOCK_LOW + group, addend - (later - high))
+    return due | simd.ballot(later >= simd.from_bits(simd.load(lanes, fields.DUE + group)))
 
 
 @inline
 def edge_event(rates: np.ndarray, edge: Ints, x: Floats) -> Ints:
     """The event whose interval holds x, in the low byte."""
-    shift = splat(0)
-    for i in range(THRESHOLDS):
-        shift = shift + select(x >= from_bits(lookup(rates, THRESHOLD_ROW + i, edge)), 8, 0)
-    return lookup(rates, CHOICES_ROW, edge) >> shift
+    shift = simd.splat(0)
+    for i in range(events.THRESHOLDS):
+        shift = shift + simd.select(
+            x >= simd.from_bits(simd.lookup(rates, events.THRESHOLD_ROW + i, edge)), 8, 0
+        )
+    return simd.lookup(rates, events.CHOICES_ROW, edge) >> shift
 
 
 @inline
 def cell_event(extras: Extras, split: Floats) -> Ints:
-    """What an occupied cell does."""
-    rates, events = extras.cell_rates, extras.cell_events
-    upward = select(split < get(rates, 1), get(events, 0), get(events, 2))
-    downward = select(split > -get(rates, 2), get(events, 1), get(events, 2))
-    return select(split < 0.0, downward, upward)
+    rates, choices = extras.cell_rates, extras.cell_events
+    upward = simd.select(split < simd.get(rates, 1), simd.get(choices, 0), simd.get(choices, 2))
+    downward = simd.select(split > -simd.get(rates, 2), simd.get(choices, 1), simd.get(choices, 2))
+    return simd.select(split < 0.0, downward, upward)
 
 
 @inline
@@ -164,29 +117,36 @@ def choose(
     lanes: np.ndarray, group: int, rates: np.ndarray, cells: int, extras: Extras | None
 ) -> Floats:
     """Choose each lane's next event. Return the total rate."""
-    position, place_word = from_bits(load(lanes, POSITION + group)), load(lanes, PLACE + group)
-    edge, hops = load(lanes, EDGE + group), load(lanes, OCCUPIED + group) << 1
-    edge_rate, downward = from_bits(lookup(rates, TOTAL_ROW, edge)), to_float(hops)
+    position = simd.from_bits(simd.load(lanes, fields.POSITION + group))
+    place_word = simd.load(lanes, fields.PLACE + group)
+    edge = simd.load(lanes, fields.EDGE + group)
+    hops = simd.load(lanes, fields.OCCUPIED + group) << 1
+    edge_rate, downward = (
+        simd.from_bits(simd.lookup(rates, events.TOTAL_ROW, edge)),
+        simd.to_float(hops),
+    )
     if extras is not None:
-        cell_rate = to_float(load(lanes, OCCUPIED + group)) * get(extras.cell_rates, 0)
-        deposit_rate = from_bits(load(lanes, DEPOSIT_RATE + group))
+        cell_rate = simd.to_float(simd.load(lanes, fields.OCCUPIED + group)) * simd.get(
+            extras.cell_rates, 0
+        )
+        deposit_rate = simd.from_bits(simd.load(lanes, fields.DEPOSIT_RATE + group))
         downward = cell_rate + deposit_rate
     total = edge_rate + downward
 
     x, below = position * total, position < 0.0
     is_hop = (x > edge_rate) | (below & (x > 0.0 - downward))
-    other = edge_event(rates, edge, x + select_float(below, total, 0.0))
+    other = edge_event(rates, edge, x + simd.select_float(below, total, 0.0))
     if extras is not None:
-        in_rarer = below & (x > 0.0 - float_min(cell_rate, deposit_rate))
-        other = select(is_hop, DEPOSIT, other)
+        in_rarer = below & (x > 0.0 - simd.float_min(cell_rate, deposit_rate))
+        other = simd.select(is_hop, events.DEPOSIT, other)
         is_hop = is_hop & (in_rarer ^ (deposit_rate < cell_rate))
 
-    place = multiply_high(place_word, select(is_hop, hops, cells))
-    hop = select((place << 31) < 0, HOP_RIGHT, HOP_LEFT)
+    place = simd.multiply_high(place_word, simd.select(is_hop, hops, cells))
+    hop = simd.select((place << 31) < 0, events.HOP_RIGHT, events.HOP_LEFT)
     if extras is not None and len(extras.cell_events):
-        hop = cell_event(extras, from_bits(load(lanes, SPLIT + group)))
-    store(lanes, EVENT + group, select(is_hop, hop, other))
-    store(lanes, PLACE + group, place)
+        hop = cell_event(extras, simd.from_bits(simd.load(lanes, fields.SPLIT + group)))
+    simd.store(lanes, fields.EVENT + group, simd.select(is_hop, hop, other))
+    simd.store(lanes, fields.PLACE + group, place)
     return total
 
 
@@ -227,13 +187,13 @@ def schedule(
 @inline
 def wrap_left(cell: Ints, cells: int) -> Ints:
     """Bring -1 into the ring."""
-    return unsigned_min(cell, cells - 1)
+    return simd.unsigned_min(cell, cells - 1)
 
 
 @inline
 def wrap(cell: Ints, cells: int) -> Ints:
     """Bring -1 .. cells into the ring."""
-    return wrap_left(select(cell == cells, 0, cell), cells)
+    return wrap_left(simd.select(cell == cells, 0, cell), cells)
 
 
 @inline
@@ -250,35 +210,44 @@ def resolve(
     `places` numbers site 1, the occupied cell that was drawn, and the random cell. In that
     numbering, return the cells that lose and gain, or -1 for none; then the step's move.
     """
-    event, (first, hopper, anywhere) = load(lanes, EVENT + group), places
-    is_hop, is_deposit = (event & AT_OCCUPIED) != 0, (event & AT_RANDOM) != 0
-    at_edge = select((event & AT_LAST) != 0, wrap_left(first - 1, cells), first)
-    cell = select(is_hop, hopper, select(is_deposit, anywhere, at_edge))
-    sideways = select((event & TO_RIGHT) != 0, 1, 0) + select((event & TO_LEFT) != 0, -1, 0)
+    event, (first, hopper, anywhere) = simd.load(lanes, fields.EVENT + group), places
+    is_hop, is_deposit = (event & events.AT_OCCUPIED) != 0, (event & events.AT_RANDOM) != 0
+    at_edge = simd.select((event & events.AT_LAST) != 0, wrap_left(first - 1, cells), first)
+    cell = simd.select(is_hop, hopper, simd.select(is_deposit, anywhere, at_edge))
+    sideways = simd.select((event & events.TO_RIGHT) != 0, 1, 0) + simd.select(
+        (event & events.TO_LEFT) != 0, -1, 0
+    )
 
     # A hop onto the step is drawn, and takes its time, but is no event.
     blocked = is_hop & (hopper == at_edge)
     if extras is not None:
-        blocked = blocked & ((event & GIVES) != 0)
-    event = select(blocked, 0, event)
-    idle_source, idle_target = (
-        select((event & TAKES) == 0, -1, 0),
-        select((event & GIVES) == 0, -1, 0),
-    )
-    move = idle_source - idle_target - select(is_deposit, -1, 0)
+        blocked = blocked & ((event & events.GIVES) != 0)
+    event = simd.select(blocked, 0, event)
+    idle_source = simd.select((event & events.TAKES) == 0, -1, 0)
+    idle_target = simd.select((event & events.GIVES) == 0, -1, 0)
+    move = idle_source - idle_target - simd.select(is_deposit, -1, 0)
     if extras is not None:
-        move = select(is_hop, 0, move)
+        move = simd.select(is_hop, 0, move)
         if extras.stop_at:
-            store(lanes, ROOM + group, load(lanes, ROOM + group) + idle_source - idle_target)
+            simd.store(
+                lanes,
+                fields.ROOM + group,
+                simd.load(lanes, fields.ROOM + group) + idle_source - idle_target,
+            )
     if intervals is not None:
         count_event(lanes, group, event, move, sideways, extras)
-    store(lanes, FIRST + group, wrap(load(lanes, FIRST + group) + move, cells))
-    store(lanes, SHIFT + group, load(lanes, SHIFT + group) + move)
-    store(lanes, EVENTS + group, load(lanes, EVENTS + group) + (idle_source & idle_target) + 1)
+    simd.store(
+        lanes, fields.FIRST + group, wrap(simd.load(lanes, fields.FIRST + group) + move, cells)
+    )
+    simd.store(lanes, fields.SHIFT + group, simd.load(lanes, fields.SHIFT + group) + move)
+    simd.store(
+        lanes,
+        fields.EVENTS + group,
+        simd.load(lanes, fields.EVENTS + group) + (idle_source & idle_target) + 1,
+    )
     return cell | idle_source, wrap(cell + sideways, cells) | idle_target, move
 
 
 @inline
 def ring_places(lanes: np.ndarray, group: int, hopper: Ints) -> tuple[Ints, Ints, Ints]:
-    """For a terrace that is kept by cells."""
-    return load(lanes, FIRST + group), hopper, load(lanes, PLACE + group)
+    return simd.load(lanes, fields.FIRST + group), hopper, simd.load(lanes, fields.PLACE + group)

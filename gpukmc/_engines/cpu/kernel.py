@@ -7,36 +7,16 @@ kernel for each combination, without the code that it does not need.
 import numpy as np
 
 from ..._measures.intervals import TICK_BITS
-from ..._measures.tally import BATCHES
+from ..._measures.sums_layout import BATCHES
 from ..._model.events import NOTHING
 from ..._study.streams import PROBE_STREAM
 from ..contract import Extras, Intervals, Point
+from . import lanes as fields
 from .caching import cached_kernel
 from .compiling import inline
 from .generators import WORD, exponential, philox, xoshiro
 from .gillespie import schedule
-from .lanes import (
-    CLOCK_HIGH,
-    CLOCK_LOW,
-    DUE,
-    EFFORT,
-    EVENT,
-    EVENTS,
-    FIRST,
-    LANES,
-    MARK,
-    NEXT_SAMPLE,
-    OCCUPIED,
-    PROBE_OFFSET,
-    RANDOM,
-    REPLICA,
-    ROOM,
-    SHIFT,
-    TICK_RATE,
-    TIMER,
-    TOTAL_EVENTS,
-    TOTAL_SHIFT,
-)
+from .lanes import LANES
 from .simd import WIDTH, bit_count, first_lane, get, lowest_bit, put, splat, truncate
 from .visits import enter_piece, flush, row_of, visit
 from .work import FREE, LIVE, OWING, RUN, SETTLING, Terrace, Work, clear, fill, fire, trim
@@ -65,7 +45,7 @@ def populate(terrace: Terrace, lane: int, point: Point, seed: tuple[int, ...]) -
             fill(terrace, lane, cell, count)
             adatoms += count
     for i in range(4):
-        put(terrace.lanes, RANDOM + i * LANES + lane, first_lane(state[i]))
+        put(terrace.lanes, fields.RANDOM + i * LANES + lane, first_lane(state[i]))
     return adatoms
 
 
@@ -81,7 +61,7 @@ def start_next(
     """Give the lane the next replica, or retire it. A retired lane idles on, unobserved."""
     lanes, queue = terrace.lanes, work.queue
     clear(terrace, lane)
-    put(lanes, EVENT + lane, NOTHING)
+    put(lanes, fields.EVENT + lane, NOTHING)
     run = get(queue, RUN)
     if run == len(work.runs):
         put(queue, LIVE, get(queue, LIVE) & ~(1 << lane))
@@ -93,22 +73,22 @@ def start_next(
     put(queue, RUN, run + (left == 0))
     put(queue, LIVE, get(queue, LIVE) | 1 << lane)
 
-    put(work.totals, REPLICA + lane, replica)
-    for total in (NEXT_SAMPLE, TOTAL_SHIFT, TOTAL_EVENTS):
+    put(work.totals, fields.REPLICA + lane, replica)
+    for total in (fields.NEXT_SAMPLE, fields.TOTAL_SHIFT, fields.TOTAL_EVENTS):
         put(work.totals, total + lane, 0)
-    for field in (CLOCK_HIGH, CLOCK_LOW, FIRST, SHIFT, EVENTS):
-        put(lanes, field + lane, 0)
-    put(work.clocks, DUE + lane, get(point.due, 0))
+    for row in (fields.CLOCK_HIGH, fields.CLOCK_LOW, fields.FIRST, fields.SHIFT, fields.EVENTS):
+        put(lanes, row + lane, 0)
+    put(work.clocks, fields.DUE + lane, get(point.due, 0))
     adatoms = populate(terrace, lane, point, philox(point.key, replica))
     if intervals is not None:
         offset = (philox(point.key, replica | PROBE_STREAM << 32)[0] & WORD) >> 32 - TICK_BITS
-        put(work.totals, PROBE_OFFSET + lane, offset)
-        put(work.totals, MARK + lane, offset)
-        put(lanes, TIMER + lane, offset)
-        put(work.clocks, TICK_RATE + lane, get(intervals.tick_rates, 0))
+        put(work.totals, fields.PROBE_OFFSET + lane, offset)
+        put(work.totals, fields.MARK + lane, offset)
+        put(lanes, fields.TIMER + lane, offset)
+        put(work.clocks, fields.TICK_RATE + lane, get(intervals.tick_rates, 0))
     if extras is not None:
         enter_piece(lane, 0, work, extras)
-        put(lanes, ROOM + lane, max(extras.stop_at - adatoms, 0) if extras.stop_at else 1)
+        put(lanes, fields.ROOM + lane, max(extras.stop_at - adatoms, 0) if extras.stop_at else 1)
 
 
 @inline
@@ -116,11 +96,14 @@ def bank_counters(lanes: np.ndarray, point: Point, work: Work, intervals: Interv
     """Empty the 32-bit counters into 64-bit ones, long before they could overflow."""
     totals = work.totals
     for lane in range(LANES):
-        for field, total in ((SHIFT, TOTAL_SHIFT), (EVENTS, TOTAL_EVENTS)):
-            put(totals, total + lane, get(totals, total + lane) + get(lanes, field + lane))
-            put(lanes, field + lane, 0)
+        for row, total in (
+            (fields.SHIFT, fields.TOTAL_SHIFT),
+            (fields.EVENTS, fields.TOTAL_EVENTS),
+        ):
+            put(totals, total + lane, get(totals, total + lane) + get(lanes, row + lane))
+            put(lanes, row + lane, 0)
         if intervals is not None and get(work.queue, LIVE) >> lane & 1:
-            row = row_of(lane, get(totals, NEXT_SAMPLE + lane), point, work)
+            row = row_of(lane, get(totals, fields.NEXT_SAMPLE + lane), point, work)
             flush(lanes, lane, row, point.channels, 0)
 
 
@@ -129,7 +112,10 @@ def is_worth_keeping(lanes: np.ndarray, ended: int, work: Work) -> bool:
     """Whether the job wants the state of any lane whose bit is set."""
     while ended:
         lane = lowest_bit(ended)
-        if get(work.totals, TOTAL_EVENTS + lane) + get(lanes, EVENTS + lane) >= work.keeps - 1:
+        if (
+            get(work.totals, fields.TOTAL_EVENTS + lane) + get(lanes, fields.EVENTS + lane)
+            >= work.keeps - 1
+        ):
             return True
         ended &= ended - 1
     return False
@@ -157,8 +143,8 @@ def advance(
             lane = lowest_bit(due)
             due &= due - 1
             ended |= visit(terrace, lane, point, work, intervals, extras) << lane
-            budget -= (get(lanes, OCCUPIED + lane) >> 3) + get(lanes, EFFORT + lane)
-            put(lanes, EFFORT + lane, 0)
+            budget -= (get(lanes, fields.OCCUPIED + lane) >> 3) + get(lanes, fields.EFFORT + lane)
+            put(lanes, fields.EFFORT + lane, 0)
         free |= ended
         if ended and work.keeps and is_worth_keeping(lanes, ended, work):
             status = ENDED

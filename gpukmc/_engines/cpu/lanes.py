@@ -8,7 +8,7 @@ import itertools
 
 import numpy as np
 
-from ..._measures.tally import COUNTED, TIMED
+from ..._measures.sums_layout import COUNTED, TIMED
 from .simd import WIDTH
 
 # Several vectors, so that the core has independent work while one waits for a result.
@@ -46,7 +46,7 @@ TICK_RATE = _field()
 TICKS = _field()  # of this round's wait, as a float that truncation rounds at random
 TIMER = _field()  # ticks until the next probe, or the interval's end
 LAST_IS_PILED = _field()
-TALLIES = _field(len(TIMED + COUNTED))  # those channels, since they were last added to the sums
+COUNTERS = _field(len(TIMED + COUNTED))  # those channels, since they were last added to the sums
 
 # Beyond the paper only.
 DEPOSIT_RATE = _field()
@@ -86,7 +86,7 @@ MARK, PROBE_OFFSET, PIECE = range(4 * LANES, 7 * LANES, LANES)  # MARK: the tick
 
 
 def aligned(words: int) -> np.ndarray:
-    """Not cleared, and placed so that no vector straddles a cache line."""
+    """Allocate words, not cleared, so that no vector straddles a cache line."""
     padded = np.empty(words + 16, np.int32)
     return padded[-padded.ctypes.data % 64 // 4 :][:words]
 

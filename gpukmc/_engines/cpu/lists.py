@@ -13,36 +13,12 @@ import numpy as np
 
 from ..._model.events import AT_OCCUPIED, FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
 from ..contract import Extras, Intervals, Point
+from . import lanes as fields
+from . import simd
 from .compiling import inline
 from .gillespie import resolve, ring_places, wrap_left
-from .lanes import (
-    BASE,
-    EDGE,
-    END,
-    EVENT,
-    FIRST,
-    LANES,
-    LAST_IS_PILED,
-    OCCUPIED,
-    PLACE,
-    SLOT,
-    SOURCE,
-    TARGET,
-)
-from .simd import (
-    WIDTH,
-    ballot,
-    get,
-    if_below,
-    index,
-    is_below,
-    load,
-    lowest_bit,
-    prefetch,
-    put,
-    store,
-    unsigned_min,
-)
+from .lanes import LANES
+from .simd import WIDTH
 
 # Events with no source or no target use a spare cell, too full ever to empty.
 SPARE_COUNT = 2**62
@@ -60,11 +36,15 @@ def find_hoppers(terrace: Lists, width: int) -> None:
     """Any place indexes the list safely; only hops use what is there."""
     lanes = terrace.lanes
     for group in range(0, width, WIDTH):
-        store(lanes, SLOT + group, load(lanes, BASE + group) + (load(lanes, PLACE + group) >> 1))
+        simd.store(
+            lanes,
+            fields.SLOT + group,
+            simd.load(lanes, fields.BASE + group) + (simd.load(lanes, fields.PLACE + group) >> 1),
+        )
     for lane in range(width):
-        address = index(terrace.occupied, index(lanes, SLOT + lane))
-        put(lanes, SOURCE + lane, address)
-        prefetch(terrace.counts, address)
+        address = simd.index(terrace.occupied, simd.index(lanes, fields.SLOT + lane))
+        simd.put(lanes, fields.SOURCE + lane, address)
+        simd.prefetch(terrace.counts, address)
 
 
 @inline
@@ -72,25 +52,25 @@ def address_events(
     terrace: Lists, group: int, intervals: Intervals | None, extras: Extras | None
 ) -> tuple[int, int]:
     """Return the lanes where an adatom leaves the edge, and those where the edge may change."""
-    lanes, cells, base = terrace.lanes, terrace.cells, load(terrace.lanes, BASE + group)
-    places = ring_places(lanes, group, load(lanes, SOURCE + group) - base)
+    lanes, cells, base = terrace.lanes, terrace.cells, simd.load(terrace.lanes, fields.BASE + group)
+    places = ring_places(lanes, group, simd.load(lanes, fields.SOURCE + group) - base)
     source, target, _ = resolve(lanes, group, places, cells, intervals, extras)
-    store(lanes, SOURCE + group, base + unsigned_min(source, cells))
-    store(lanes, TARGET + group, base + unsigned_min(target, cells))
-    first = load(lanes, FIRST + group)
+    simd.store(lanes, fields.SOURCE + group, base + simd.unsigned_min(source, cells))
+    simd.store(lanes, fields.TARGET + group, base + simd.unsigned_min(target, cells))
+    first = simd.load(lanes, fields.FIRST + group)
     last = wrap_left(first - 1, cells)
     at_edge = (source == first) | (source == last) | (target == first) | (target == last)
-    unranked = ((load(lanes, EVENT + group) & AT_OCCUPIED) == 0) & (source >= 0)
-    return ballot(unranked), ballot(at_edge | ((source | target) < 0))
+    unranked = ((simd.load(lanes, fields.EVENT + group) & AT_OCCUPIED) == 0) & (source >= 0)
+    return simd.ballot(unranked), simd.ballot(at_edge | ((source | target) < 0))
 
 
 @inline
 def find_slot(terrace: Lists, lane: int) -> None:
     """Attachments and crossings are rare enough to search for their cell."""
-    slot = get(terrace.lanes, BASE + lane)
-    while get(terrace.occupied, slot) != get(terrace.lanes, SOURCE + lane):
+    slot = simd.get(terrace.lanes, fields.BASE + lane)
+    while simd.get(terrace.occupied, slot) != simd.get(terrace.lanes, fields.SOURCE + lane):
         slot += 1
-    put(terrace.lanes, SLOT + lane, slot)
+    simd.put(terrace.lanes, fields.SLOT + lane, slot)
 
 
 @inline
@@ -103,30 +83,40 @@ def transfer(terrace: Lists, width: int, unit: int) -> None:
     """
     lanes, counts, occupied = terrace.lanes, terrace.counts, terrace.occupied
     for group in range(0, width, WIDTH):
-        store(lanes, END + group, load(lanes, BASE + group) + load(lanes, OCCUPIED + group))
+        simd.store(
+            lanes,
+            fields.END + group,
+            simd.load(lanes, fields.BASE + group) + simd.load(lanes, fields.OCCUPIED + group),
+        )
     for lane in range(width):
-        source, target = index(lanes, SOURCE + lane), index(lanes, TARGET + lane)
-        slot, end = index(lanes, SLOT + lane), index(lanes, END + lane)
-        left, before = get(counts, source) - unit, get(counts, target)
-        put(counts, source, left)
-        put(counts, target, before + unit)
-        end -= is_below(left, unit)
-        put(occupied, if_below(left, unit, slot, end), get(occupied, end))
-        put(occupied, end, target)
-        put(lanes, END + lane, end + is_below(before, unit))
+        source = simd.index(lanes, fields.SOURCE + lane)
+        target = simd.index(lanes, fields.TARGET + lane)
+        slot, end = simd.index(lanes, fields.SLOT + lane), simd.index(lanes, fields.END + lane)
+        left, before = simd.get(counts, source) - unit, simd.get(counts, target)
+        simd.put(counts, source, left)
+        simd.put(counts, target, before + unit)
+        end -= simd.is_below(left, unit)
+        simd.put(occupied, simd.if_below(left, unit, slot, end), simd.get(occupied, end))
+        simd.put(occupied, end, target)
+        simd.put(lanes, fields.END + lane, end + simd.is_below(before, unit))
     for group in range(0, width, WIDTH):
-        store(lanes, OCCUPIED + group, load(lanes, END + group) - load(lanes, BASE + group))
+        simd.store(
+            lanes,
+            fields.OCCUPIED + group,
+            simd.load(lanes, fields.END + group) - simd.load(lanes, fields.BASE + group),
+        )
 
 
 @inline
 def read_edge(terrace: Lists, lane: int, intervals: Intervals | None) -> None:
-    base, first = get(terrace.lanes, BASE + lane), get(terrace.lanes, FIRST + lane)
-    on_first = get(terrace.counts, base + first)
-    on_last = get(terrace.counts, base + (first if first else terrace.cells) - 1)
+    base = simd.get(terrace.lanes, fields.BASE + lane)
+    first = simd.get(terrace.lanes, fields.FIRST + lane)
+    on_first = simd.get(terrace.counts, base + first)
+    on_last = simd.get(terrace.counts, base + (first if first else terrace.cells) - 1)
     edge = FIRST_OCCUPIED * (on_first > 0) + FIRST_PILED * (on_first > 1)
-    put(terrace.lanes, EDGE + lane, edge + LAST_OCCUPIED * (on_last > 0))
+    simd.put(terrace.lanes, fields.EDGE + lane, edge + LAST_OCCUPIED * (on_last > 0))
     if intervals is not None:
-        put(terrace.lanes, LAST_IS_PILED + lane, (1 - on_last) >> 63)
+        simd.put(terrace.lanes, fields.LAST_IS_PILED + lane, (1 - on_last) >> 63)
 
 
 @inline
@@ -139,11 +129,11 @@ def fire(terrace: Lists, width: int, intervals: Intervals | None, extras: Extras
         attaching |= attaches << group
         at_edge |= touches << group
     while attaching:
-        find_slot(terrace, lowest_bit(attaching))
+        find_slot(terrace, simd.lowest_bit(attaching))
         attaching &= attaching - 1
     transfer(terrace, width, 1)
     while at_edge:
-        read_edge(terrace, lowest_bit(at_edge), intervals)
+        read_edge(terrace, simd.lowest_bit(at_edge), intervals)
         at_edge &= at_edge - 1
 
 
@@ -155,36 +145,37 @@ def trim(terrace: Lists) -> bool:
 
 @inline
 def clear(terrace: Lists, lane: int) -> None:
-    base = get(terrace.lanes, BASE + lane)
-    for slot in range(base, base + get(terrace.lanes, OCCUPIED + lane)):
-        put(terrace.counts, get(terrace.occupied, slot), 0)
-    put(terrace.lanes, OCCUPIED + lane, 0)
+    base = simd.get(terrace.lanes, fields.BASE + lane)
+    for slot in range(base, base + simd.get(terrace.lanes, fields.OCCUPIED + lane)):
+        simd.put(terrace.counts, simd.get(terrace.occupied, slot), 0)
+    simd.put(terrace.lanes, fields.OCCUPIED + lane, 0)
 
 
 @inline
 def fill(terrace: Lists, lane: int, cell: int, count: int) -> None:
     """Put adatoms on an empty cell."""
-    base, length = get(terrace.lanes, BASE + lane), get(terrace.lanes, OCCUPIED + lane)
-    put(terrace.counts, base + cell, count)
-    put(terrace.occupied, base + length, base + cell)
-    put(terrace.lanes, OCCUPIED + lane, length + 1)
+    base = simd.get(terrace.lanes, fields.BASE + lane)
+    length = simd.get(terrace.lanes, fields.OCCUPIED + lane)
+    simd.put(terrace.counts, base + cell, count)
+    simd.put(terrace.occupied, base + length, base + cell)
+    simd.put(terrace.lanes, fields.OCCUPIED + lane, length + 1)
 
 
 @inline
 def unpack(terrace: Lists, lane: int, cells: np.ndarray, counts: np.ndarray) -> None:
     """List the occupied cells and their counts."""
-    base = get(terrace.lanes, BASE + lane)
-    for i in range(get(terrace.lanes, OCCUPIED + lane)):
-        address = get(terrace.occupied, base + i)
-        put(cells, i, address - base)
-        put(counts, i, get(terrace.counts, address))
+    base = simd.get(terrace.lanes, fields.BASE + lane)
+    for i in range(simd.get(terrace.lanes, fields.OCCUPIED + lane)):
+        address = simd.get(terrace.occupied, base + i)
+        simd.put(cells, i, address - base)
+        simd.put(counts, i, simd.get(terrace.counts, address))
 
 
 def new_terrace(lanes: np.ndarray, point: Point) -> Lists:
     cells = point.cells
     # An odd number of cache lines, or all lanes would compete for the same cache sets.
     stride = 16 * ((cells // 16 + 1) | 1)
-    lanes[BASE : BASE + LANES] = stride * np.arange(LANES)
+    lanes[fields.BASE : fields.BASE + LANES] = stride * np.arange(LANES)
     counts = np.zeros(LANES * stride, np.int64)
     counts[cells::stride] = SPARE_COUNT
     return Lists(lanes, cells, counts, np.zeros(LANES * stride, np.int32))
@@ -192,13 +183,13 @@ def new_terrace(lanes: np.ndarray, point: Point) -> Lists:
 
 def contents(terrace: Any, lane: np.ndarray, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cells and the counts at these places of these lanes' lists."""
-    base = terrace.lanes[BASE + lane]
+    base = terrace.lanes[fields.BASE + lane]
     addresses = terrace.occupied[base + rank]
     return addresses - base, terrace.counts[addresses]
 
 
-def adopt(terrace: Any, lane: np.ndarray, rank: np.ndarray, entries: np.ndarray) -> None:
+def restore_cells(terrace: Any, lane: np.ndarray, rank: np.ndarray, entries: np.ndarray) -> None:
     """Give a new terrace such `contents`."""
-    base = terrace.lanes[BASE + lane]
+    base = terrace.lanes[fields.BASE + lane]
     addresses = base + entries[:, 0]
     terrace.occupied[base + rank], terrace.counts[addresses] = addresses, entries[:, 1]

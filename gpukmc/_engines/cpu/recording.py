@@ -1,7 +1,7 @@
 """Adding one replica's state to the sums.
 
 A state often holds through many sample times. It is added at the first and subtracted after the
-last, and `tally.integrate` turns these differences into sums. There is a row of channels
+last, and `sums_layout.integrate` turns these differences into sums. There is a row of channels
 for each batch and time, and a spare one that takes what is subtracted after the last time. What
 belongs to an interval is only added.
 """
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._measures.intervals import INTEGRATED_LEVELS
-from ..._measures.tally import COUNT_BINS, COUNT_CLASSES, LIMB_BITS, PER_SITE, Channel
+from ..._measures.sums_layout import COUNT_BINS, COUNT_CLASSES, LIMB_BITS, PER_SITE, Channel
 from .compiling import inline
 from .simd import get, put
 
@@ -36,7 +36,7 @@ def add_if_kept(row: Row, until: int | None, channel: int, value: int) -> None:
 
 @inline
 def record_step(row: Row, until: int, at: np.ndarray, edge: int, events: int, shift: int) -> None:
-    """`at` is the table of channels."""
+    """Record the step's own values. `at` is the table of channels."""
     if get(at, Channel.EDGE) >= 0:
         add(row, until, get(at, Channel.EDGE) + edge, 1)
     else:
@@ -102,4 +102,4 @@ def record_cells(
 
 @inline
 def record_widths(terrace: Any, lane: int, row: Row, until: int, at: np.ndarray) -> None:
-    """One step has none."""
+    """Do nothing, since one step has no widths."""

@@ -140,7 +140,6 @@ def splat(builder: Any, value: Any) -> Any:
 
 @_primitive(types.int64, _INTS)
 def first_lane(builder: Any, value: Any) -> Any:
-    """Lane 0, unsigned."""
     return builder.zext(builder.extract_element(value, _I32(0)), _I64)
 
 
@@ -229,7 +228,7 @@ byte_popcounts = _primitive(_INTS, _INTS)(_byte_popcounts)
 
 @_primitive(_INTS, _INTS)
 def nibble_popcounts(builder: Any, value: Any) -> Any:
-    """The same for values below 16, for which one table look-up will do."""
+    """Count the bits of values below 16, for which one table look-up will do."""
     if not _AVX2:
         return _byte_popcounts(builder, value)
     table = _BYTES([(i % 16).bit_count() for i in range(4 * WIDTH)])
@@ -328,7 +327,7 @@ def get(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def index(typing: Any, array: Any, place: Any) -> Any:
-    """The same for a 32-bit value that is known not to be negative, as an int64."""
+    """Read a 32-bit value that is known not to be negative, as an int64."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.zext(builder.load(_address(context, builder, signature, values, _I32)), _I64)
@@ -338,7 +337,7 @@ def index(typing: Any, array: Any, place: Any) -> Any:
 
 @intrinsic
 def is_below(typing: Any, value: Any, limit: Any) -> Any:
-    """1 or 0. As an unsigned test, it adds through the carry flag."""
+    """Compare without signs, so that the 1 or 0 is added through the carry flag."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.zext(builder.icmp_unsigned("<", *values), _I64)

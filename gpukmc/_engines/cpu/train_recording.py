@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._measures.tally import LIMB_BITS, LIMBS, PAIR_LIMBS, WIDEST_BIN, Channel
+from ..._measures.sums_layout import LIMB_BITS, LIMBS, PAIR_LIMBS, WIDEST_BIN, Channel
 from ..._model.events import CUT_BITS, STEP_ON_LEFT, STEP_ON_RIGHT
 from ..._model.widths import NARROWEST
 from .compiling import inline

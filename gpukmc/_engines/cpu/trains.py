@@ -9,60 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._measures.tally import Channel
-from ..._model.events import (
-    AT_OCCUPIED,
-    AT_RANDOM,
-    ATTACH_ROW,
-    CROSS_ROW,
-    CUT_BITS,
-    ENERGY_STAGE,
-    GIVES,
-    HOP_ROW,
-    ON_MINUS,
-    STEP_ON_LEFT,
-    STEP_ON_RIGHT,
-    TO_RIGHT,
-)
+from ..._measures.sums_layout import Channel
+from ..._model import events
 from ..._model.widths import NARROWEST
 from ..contract import Extras, Intervals, Point
-from . import lists
+from . import lanes as fields
+from . import lists, simd
 from .compiling import inline
 from .generators import exponential, xoshiro
 from .gillespie import load_generator, on_circle, wrap
-from .integrals import add_tally, tally_row
-from .lanes import (
-    BASE,
-    CUTS,
-    EVENT,
-    EVENTS,
-    HOPPER,
-    LANES,
-    OCCUPIED,
-    PLACE,
-    RANDOM,
-    ROOM,
-    SHIFT,
-    SLOT,
-    SOURCE,
-    TARGET,
-)
-from .simd import (
-    WIDTH,
-    ballot,
-    first_lane,
-    from_bits,
-    get,
-    index,
-    load,
-    lookup,
-    lowest_bit,
-    put,
-    select,
-    store,
-)
+from .integrals import add_count, counter_row
+from .lanes import LANES
+from .simd import WIDTH
 
-UNIT = 1 << CUT_BITS  # one adatom, in a count
+UNIT = 1 << events.CUT_BITS  # one adatom, in a count
 
 
 class Trains(NamedTuple):
@@ -82,24 +42,32 @@ class Trains(NamedTuple):
 def find_hoppers(terrace: Trains, width: int) -> None:
     lanes = terrace.lanes
     for group in range(0, width, WIDTH):
-        store(lanes, SLOT + group, load(lanes, BASE + group) + (load(lanes, PLACE + group) >> 1))
+        simd.store(
+            lanes,
+            fields.SLOT + group,
+            simd.load(lanes, fields.BASE + group) + (simd.load(lanes, fields.PLACE + group) >> 1),
+        )
     for lane in range(width):
-        address = index(terrace.occupied, index(lanes, SLOT + lane))
-        put(lanes, HOPPER + lane, address)
-        put(lanes, CUTS + lane, get(terrace.counts, address))
+        address = simd.index(terrace.occupied, simd.index(lanes, fields.SLOT + lane))
+        simd.put(lanes, fields.HOPPER + lane, address)
+        simd.put(lanes, fields.CUTS + lane, simd.get(terrace.counts, address))
 
 
 @inline
 def draw_lots(terrace: Trains, group: int) -> None:
-    """Where a slot's event fires. SOURCE holds them until the event is addressed."""
+    """Draw a lot where a slot's event fires. SOURCE holds it until the event is addressed."""
     lanes = terrace.lanes
-    is_slot = (load(lanes, EVENT + group) & (AT_OCCUPIED | GIVES)) == AT_OCCUPIED | GIVES
+    is_slot = (
+        simd.load(lanes, fields.EVENT + group) & (events.AT_OCCUPIED | events.GIVES)
+    ) == events.AT_OCCUPIED | events.GIVES
     before = load_generator(lanes, group)
     word, after = xoshiro(before)
     lot, after = on_circle(word, after)
     for i in range(4):
-        store(lanes, RANDOM + group + i * LANES, select(is_slot, after[i], before[i]))
-    store(lanes, SOURCE + group, lot)
+        simd.store(
+            lanes, fields.RANDOM + group + i * LANES, simd.select(is_slot, after[i], before[i])
+        )
+    simd.store(lanes, fields.SOURCE + group, lot)
 
 
 @inline
@@ -107,30 +75,50 @@ def address_events(
     terrace: Trains, group: int, intervals: Intervals | None, extras: Extras | None
 ) -> int:
     """Return the lanes whose event may move a step. Until it does, they have no event."""
-    lanes, cells, base = terrace.lanes, terrace.cells, load(terrace.lanes, BASE + group)
-    event, lot = load(lanes, EVENT + group), from_bits(load(lanes, SOURCE + group))
-    kind, hopper = event & (AT_OCCUPIED | AT_RANDOM | GIVES), load(lanes, HOPPER + group)
-    is_slot, is_deposit = kind == AT_OCCUPIED | GIVES, kind == AT_RANDOM | GIVES
-    rightward = (event & TO_RIGHT) != 0
-    at_step = (load(lanes, CUTS + group) & select(rightward, STEP_ON_RIGHT, STEP_ON_LEFT)) != 0
+    lanes, cells, base = terrace.lanes, terrace.cells, simd.load(terrace.lanes, fields.BASE + group)
+    event = simd.load(lanes, fields.EVENT + group)
+    lot = simd.from_bits(simd.load(lanes, fields.SOURCE + group))
+    kind = event & (events.AT_OCCUPIED | events.AT_RANDOM | events.GIVES)
+    hopper = simd.load(lanes, fields.HOPPER + group)
+    is_slot, is_deposit = (
+        kind == events.AT_OCCUPIED | events.GIVES,
+        kind == events.AT_RANDOM | events.GIVES,
+    )
+    rightward = (event & events.TO_RIGHT) != 0
+    at_step = (
+        simd.load(lanes, fields.CUTS + group)
+        & simd.select(rightward, events.STEP_ON_RIGHT, events.STEP_ON_LEFT)
+    ) != 0
 
-    column = select(rightward, 1, 0) | select(lot < 0.0, 2, 0)
-    attaches = at_step & (lot < from_bits(lookup(terrace.slots, ATTACH_ROW, column)))
-    crosses = (at_step ^ attaches) & (lot > from_bits(lookup(terrace.slots, CROSS_ROW, column)))
-    hops = lot < from_bits(lookup(terrace.slots, HOP_ROW, column))
+    column = simd.select(rightward, 1, 0) | simd.select(lot < 0.0, 2, 0)
+    attaches = at_step & (
+        lot < simd.from_bits(simd.lookup(terrace.slots, events.ATTACH_ROW, column))
+    )
+    crosses = (at_step ^ attaches) & (
+        lot > simd.from_bits(simd.lookup(terrace.slots, events.CROSS_ROW, column))
+    )
+    hops = lot < simd.from_bits(simd.lookup(terrace.slots, events.HOP_ROW, column))
     moves = is_slot & (crosses | (hops ^ (hops & at_step)))
 
-    takes, gives, way = moves | (kind == AT_OCCUPIED), moves | is_deposit, select(rightward, 1, -1)
-    target = select(is_deposit, load(lanes, PLACE + group), wrap(hopper - base + way, cells))
-    store(lanes, SOURCE + group, select(takes, hopper, base + cells))
-    store(lanes, TARGET + group, base + select(gives, target, cells))
-    store(lanes, EVENTS + group, load(lanes, EVENTS + group) + select(takes | gives, 1, 0))
+    takes = moves | (kind == events.AT_OCCUPIED)
+    gives = moves | is_deposit
+    way = simd.select(rightward, 1, -1)
+    target = simd.select(
+        is_deposit, simd.load(lanes, fields.PLACE + group), wrap(hopper - base + way, cells)
+    )
+    simd.store(lanes, fields.SOURCE + group, simd.select(takes, hopper, base + cells))
+    simd.store(lanes, fields.TARGET + group, base + simd.select(gives, target, cells))
+    simd.store(
+        lanes,
+        fields.EVENTS + group,
+        simd.load(lanes, fields.EVENTS + group) + simd.select(takes | gives, 1, 0),
+    )
     if extras is not None and extras.stop_at:
-        gained = select(gives, 1, 0) - select(takes, 1, 0)
-        store(lanes, ROOM + group, load(lanes, ROOM + group) - gained)
+        gained = simd.select(gives, 1, 0) - simd.select(takes, 1, 0)
+        simd.store(lanes, fields.ROOM + group, simd.load(lanes, fields.ROOM + group) - gained)
     if intervals is not None:
-        add_tally(lanes, group, Channel.CROSSED.value, select(is_slot & crosses, way, 0))
-    return ballot((is_slot & attaches) | (kind == GIVES))
+        add_count(lanes, group, Channel.CROSSED.value, simd.select(is_slot & crosses, way, 0))
+    return simd.ballot((is_slot & attaches) | (kind == events.GIVES))
 
 
 @inline
@@ -146,8 +134,8 @@ def cell_after(terrace: Trains, cell: int) -> int:
 @inline
 def toggle_cut(terrace: Trains, base: int, step: int, first: int) -> None:
     counts, last = terrace.counts, base + cell_before(terrace, first)
-    put(counts, base + first, get(counts, base + first) ^ (step + 1))
-    put(counts, last, get(counts, last) ^ STEP_ON_RIGHT)
+    simd.put(counts, base + first, simd.get(counts, base + first) ^ (step + 1))
+    simd.put(counts, last, simd.get(counts, last) ^ events.STEP_ON_RIGHT)
 
 
 @inline
@@ -162,8 +150,8 @@ def exceeds(lanes: np.ndarray, lane: int, bound: np.float32) -> bool:
     """Whether the lane's next exponential does. Its generator is the first of that vector."""
     word, state = xoshiro(load_generator(lanes, lane))
     for i in range(4):
-        put(lanes, RANDOM + i * LANES + lane, first_lane(state[i]))
-    return ballot(exponential(word) > bound) & 1 != 0
+        simd.put(lanes, fields.RANDOM + i * LANES + lane, simd.first_lane(state[i]))
+    return simd.ballot(exponential(word) > bound) & 1 != 0
 
 
 @inline
@@ -172,7 +160,7 @@ def is_accepted(terrace: Trains, lane: int, shrinking: int, growing: int) -> boo
     if not terrace.repulsion > 0:
         return True
     change = narrowing(shrinking) - narrowing(growing + 1)
-    cost, stage = terrace.repulsion * change, np.float32(ENERGY_STAGE)
+    cost, stage = terrace.repulsion * change, np.float32(events.ENERGY_STAGE)
     while change > 0:
         if not exceeds(terrace.lanes, lane, min(cost, stage)):
             return False
@@ -184,7 +172,7 @@ def is_accepted(terrace: Trains, lane: int, shrinking: int, growing: int) -> boo
 
 @inline
 def bump(lanes: np.ndarray, at: int, amount: int) -> None:
-    put(lanes, at, get(lanes, at) + amount)
+    simd.put(lanes, at, simd.get(lanes, at) + amount)
 
 
 @inline
@@ -193,40 +181,44 @@ def move_step(
 ) -> None:
     """Attach or detach, if the cells, the widths and the repulsion allow it."""
     lanes, counts, steps = terrace.lanes, terrace.counts, len(terrace.start)
-    event, base = get(lanes, EVENT + lane), index(lanes, BASE + lane)
-    if event & AT_OCCUPIED:
-        way, on_minus, first = 1, (event & TO_RIGHT) != 0, index(lanes, HOPPER + lane) - base
+    event, base = simd.get(lanes, fields.EVENT + lane), simd.index(lanes, fields.BASE + lane)
+    if event & events.AT_OCCUPIED:
+        way = 1
+        on_minus = (event & events.TO_RIGHT) != 0
+        first = simd.index(lanes, fields.HOPPER + lane) - base
         first = cell_after(terrace, first) if on_minus else first
-        step = (get(counts, base + first) & STEP_ON_LEFT) - 1
-        is_free = get(counts, base + first) >> CUT_BITS == 1 - on_minus
+        step = (simd.get(counts, base + first) & events.STEP_ON_LEFT) - 1
+        is_free = simd.get(counts, base + first) >> events.CUT_BITS == 1 - on_minus
         moved = cell_after(terrace, first)
     else:
-        way, on_minus = -1, (event & ON_MINUS) != 0
-        step = index(lanes, PLACE + lane) // (terrace.cells // steps)
-        first = index(terrace.firsts, lane * steps + step)
+        way, on_minus = -1, (event & events.ON_MINUS) != 0
+        step = simd.index(lanes, fields.PLACE + lane) // (terrace.cells // steps)
+        first = simd.index(terrace.firsts, lane * steps + step)
         moved = cell_before(terrace, first)
-        is_free = get(counts, base + moved) < UNIT
+        is_free = simd.get(counts, base + moved) < UNIT
 
     right, left = lane * steps + step, lane * steps + (step if step else steps) - 1
     shrinks, grows = (right, left) if way > 0 else (left, right)
-    shrinking, growing = index(terrace.widths, shrinks), index(terrace.widths, grows)
+    shrinking, growing = simd.index(terrace.widths, shrinks), simd.index(terrace.widths, grows)
     if not (is_free and shrinking > NARROWEST and is_accepted(terrace, lane, shrinking, growing)):
         return
-    put(terrace.widths, shrinks, shrinking - 1)
-    put(terrace.widths, grows, growing + 1)
-    put(terrace.firsts, right, moved)
+    simd.put(terrace.widths, shrinks, shrinking - 1)
+    simd.put(terrace.widths, grows, growing + 1)
+    simd.put(terrace.firsts, right, moved)
     toggle_cut(terrace, base, step, first)
     toggle_cut(terrace, base, step, moved)
     if way > 0:
-        put(lanes, SOURCE + lane, get(lanes, HOPPER + lane))
+        simd.put(lanes, fields.SOURCE + lane, simd.get(lanes, fields.HOPPER + lane))
     else:
-        put(lanes, TARGET + lane, base + (cell_before(terrace, moved) if on_minus else moved))
-    bump(lanes, SHIFT + lane, way)
-    bump(lanes, EVENTS + lane, 1)
+        simd.put(
+            lanes, fields.TARGET + lane, base + (cell_before(terrace, moved) if on_minus else moved)
+        )
+    bump(lanes, fields.SHIFT + lane, way)
+    bump(lanes, fields.EVENTS + lane, 1)
     if extras is not None and extras.stop_at:
-        bump(lanes, ROOM + lane, way)
+        bump(lanes, fields.ROOM + lane, way)
     if intervals is not None:
-        bump(lanes, tally_row(Channel.UPTAKE_PLUS.value + on_minus) + lane, way)
+        bump(lanes, counter_row(Channel.UPTAKE_PLUS.value + on_minus) + lane, way)
 
 
 @inline
@@ -239,7 +231,7 @@ def fire(terrace: Trains, width: int, intervals: Intervals | None, extras: Extra
     for group in range(0, width, WIDTH):
         at_steps |= address_events(terrace, group, intervals, extras) << group
     while at_steps:
-        move_step(terrace, lowest_bit(at_steps), intervals, extras)
+        move_step(terrace, simd.lowest_bit(at_steps), intervals, extras)
         at_steps &= at_steps - 1
     lists.transfer(terrace, width, UNIT)
 
@@ -249,24 +241,24 @@ trim, unpack = lists.trim, lists.unpack
 
 @inline
 def clear(terrace: Trains, lane: int) -> None:
-    """And put the steps where they begin."""
-    base, steps, first = get(terrace.lanes, BASE + lane), len(terrace.start), 0
+    """Empty the cells, and put the steps where they begin."""
+    base, steps, first = simd.get(terrace.lanes, fields.BASE + lane), len(terrace.start), 0
     lists.clear(terrace, lane)
     for at in range(lane * steps, (lane + 1) * steps):
-        put(terrace.counts, base + get(terrace.firsts, at), 0)
-        put(terrace.counts, base + cell_before(terrace, index(terrace.firsts, at)), 0)
+        simd.put(terrace.counts, base + simd.get(terrace.firsts, at), 0)
+        simd.put(terrace.counts, base + cell_before(terrace, simd.index(terrace.firsts, at)), 0)
     for step in range(steps):
-        put(terrace.firsts, lane * steps + step, first)
-        put(terrace.widths, lane * steps + step, get(terrace.start, step))
+        simd.put(terrace.firsts, lane * steps + step, first)
+        simd.put(terrace.widths, lane * steps + step, simd.get(terrace.start, step))
         toggle_cut(terrace, base, step, first)
-        first += get(terrace.start, step) - 1
+        first += simd.get(terrace.start, step) - 1
 
 
 @inline
 def fill(terrace: Trains, lane: int, cell: int, count: int) -> None:
     """Put adatoms on an empty cell."""
-    cuts = get(terrace.counts, get(terrace.lanes, BASE + lane) + cell)
-    lists.fill(terrace, lane, cell, count << CUT_BITS | cuts)
+    cuts = simd.get(terrace.counts, simd.get(terrace.lanes, fields.BASE + lane) + cell)
+    lists.fill(terrace, lane, cell, count << events.CUT_BITS | cuts)
 
 
 def new_terrace(lanes: np.ndarray, point: Point) -> Trains:
@@ -278,22 +270,22 @@ def new_terrace(lanes: np.ndarray, point: Point) -> Trains:
 
 def contents(terrace: Trains, lane: np.ndarray, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The entries of these lanes' states at these places."""
-    step = rank - terrace.lanes[OCCUPIED + lane]
+    step = rank - terrace.lanes[fields.OCCUPIED + lane]
     is_cell, at = step < 0, (lane, np.maximum(step, 0))
     cells, counts = lists.contents(terrace, lane, rank * is_cell)
     return (
         np.where(is_cell, cells, terrace.firsts[at]),
-        np.where(is_cell, counts >> CUT_BITS, terrace.widths[at]),
+        np.where(is_cell, counts >> events.CUT_BITS, terrace.widths[at]),
     )
 
 
-def adopt(terrace: Trains, lane: np.ndarray, rank: np.ndarray, entries: np.ndarray) -> None:
+def restore_cells(terrace: Trains, lane: np.ndarray, rank: np.ndarray, entries: np.ndarray) -> None:
     """Give a new terrace such `contents`."""
-    step = rank - terrace.lanes[OCCUPIED + lane]
+    step = rank - terrace.lanes[fields.OCCUPIED + lane]
     is_cell = step < 0
-    lists.adopt(terrace, lane[is_cell], rank[is_cell], entries[is_cell] * [1, UNIT])
+    lists.restore_cells(terrace, lane[is_cell], rank[is_cell], entries[is_cell] * [1, UNIT])
     lane, step, (firsts, widths) = lane[~is_cell], step[~is_cell], entries[~is_cell].T
     terrace.firsts[lane, step], terrace.widths[lane, step] = firsts, widths
-    base = terrace.lanes[BASE + lane]
+    base = terrace.lanes[fields.BASE + lane]
     terrace.counts[base + firsts] |= step + 1
-    terrace.counts[base + (firsts - 1) % terrace.cells] |= STEP_ON_RIGHT
+    terrace.counts[base + (firsts - 1) % terrace.cells] |= events.STEP_ON_RIGHT

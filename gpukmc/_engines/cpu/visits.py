@@ -3,38 +3,12 @@
 import numpy as np
 
 from ..._measures.intervals import FLUSH_BITS, TICK_BITS
-from ..._measures.tally import BATCH_MASK, Channel
+from ..._measures.sums_layout import BATCH_MASK, Channel
 from ..._model.events import FIRST_OCCUPIED, FIRST_PILED, LAST_OCCUPIED
 from ..contract import Extras, Intervals, Point
+from . import lanes as fields
 from .compiling import inline
-from .integrals import LONGEST_WAIT, tally_row
-from .lanes import (
-    CLOCK_HIGH,
-    CLOCK_LOW,
-    DEPOSIT_RATE,
-    DUE,
-    EDGE,
-    EVENTS,
-    FIRST,
-    LAST_IS_PILED,
-    MARK,
-    NEXT_SAMPLE,
-    OCCUPIED,
-    PAUSED,
-    PIECE,
-    POSITION,
-    PROBE_OFFSET,
-    REPLICA,
-    ROOM,
-    SHIFT,
-    SWITCH_HIGH,
-    SWITCH_LOW,
-    TICK_RATE,
-    TICKS,
-    TIMER,
-    TOTAL_EVENTS,
-    TOTAL_SHIFT,
-)
+from .integrals import LONGEST_WAIT, counter_row
 from .recording import Row, add, add_if_kept, record_step
 from .simd import get, put
 from .work import Terrace, Work, record_cells, record_widths, unpack
@@ -44,16 +18,16 @@ STRIDE = 1 << TICK_BITS
 
 @inline
 def row_of(lane: int, sample: int, point: Point, work: Work) -> Row:
-    batch = get(work.totals, REPLICA + lane) & get(point.channels, BATCH_MASK)
+    batch = get(work.totals, fields.REPLICA + lane) & get(point.channels, BATCH_MASK)
     return work.differences, (batch * len(point.due) + sample) * work.differences.shape[1]
 
 
 @inline
 def enter_piece(lane: int, piece: int, work: Work, extras: Extras) -> None:
-    put(work.totals, PIECE + lane, piece)
-    put(work.clocks, DEPOSIT_RATE + lane, get(extras.pieces, 3 * piece))
-    put(work.clocks, SWITCH_HIGH + lane, get(extras.pieces, 3 * piece + 1))
-    put(work.clocks, SWITCH_LOW + lane, get(extras.pieces, 3 * piece + 2))
+    put(work.totals, fields.PIECE + lane, piece)
+    put(work.clocks, fields.DEPOSIT_RATE + lane, get(extras.pieces, 3 * piece))
+    put(work.clocks, fields.SWITCH_HIGH + lane, get(extras.pieces, 3 * piece + 1))
+    put(work.clocks, fields.SWITCH_LOW + lane, get(extras.pieces, 3 * piece + 2))
 
 
 @inline
@@ -63,18 +37,18 @@ def probes_before(tick: int, offset: int) -> int:
 
 @inline
 def flush(lanes: np.ndarray, lane: int, row: Row, at: np.ndarray, more_ticks: int) -> None:
-    """Empty a lane's tallies into the sums, with more ticks in its present state."""
-    edge = get(lanes, EDGE + lane)
+    """Empty a lane's counters into the sums, with more ticks in its present state."""
+    edge = get(lanes, fields.EDGE + lane)
     states = (
         (edge & FIRST_OCCUPIED) != 0,
         (edge & FIRST_PILED) != 0,
         (edge & LAST_OCCUPIED) != 0,
-        get(lanes, LAST_IS_PILED + lane) != 0,
+        get(lanes, fields.LAST_IS_PILED + lane) != 0,
         edge & (FIRST_OCCUPIED | LAST_OCCUPIED) == LAST_OCCUPIED,
     )
     for channel in range(Channel.FIRST_OCCUPIED.value, Channel.CROSSED.value + 1):
-        amount, i = get(lanes, tally_row(channel) + lane), channel - Channel.FIRST_OCCUPIED.value
-        put(lanes, tally_row(channel) + lane, 0)
+        amount, i = get(lanes, counter_row(channel) + lane), channel - Channel.FIRST_OCCUPIED.value
+        put(lanes, counter_row(channel) + lane, 0)
         more = more_ticks * states[i] if i < len(states) else 0
         add_if_kept(row, None, get(at, channel), amount + more)
 
@@ -91,19 +65,21 @@ def measure_intervals(
 ) -> None:
     """Share the last wait among the intervals that it touches, from the first to the open one."""
     (since, until), lanes, totals, clocks = samples, terrace.lanes, work.totals, work.clocks
-    offset, exact = get(totals, PROBE_OFFSET + lane), get(clocks, TICKS + lane)
+    offset, exact = get(totals, fields.PROBE_OFFSET + lane), get(clocks, fields.TICKS + lane)
     counted = int(min(exact, np.float32(LONGEST_WAIT)))
-    begin = get(totals, MARK + lane) - get(lanes, TIMER + lane) - counted
+    begin = get(totals, fields.MARK + lane) - get(lanes, fields.TIMER + lane) - counted
     sample = since
     while sample < min(until + 1, len(point.due)):
         end = whole = get(intervals.probes, sample) << TICK_BITS
         if sample == until:
             if sample > since:
                 rate = get(intervals.tick_rates, sample)
-                high = get(clocks, CLOCK_HIGH + lane) - get(point.due, 2 * sample - 2)
-                low = get(clocks, CLOCK_LOW + lane) - get(point.due, 2 * sample - 1)
-                exact = (high + low) * rate + (get(clocks, POSITION + lane) + np.float32(0.5))
-                put(clocks, TICK_RATE + lane, rate)
+                high = get(clocks, fields.CLOCK_HIGH + lane) - get(point.due, 2 * sample - 2)
+                low = get(clocks, fields.CLOCK_LOW + lane) - get(point.due, 2 * sample - 1)
+                exact = (high + low) * rate + (
+                    get(clocks, fields.POSITION + lane) + np.float32(0.5)
+                )
+                put(clocks, fields.TICK_RATE + lane, rate)
             end = min(whole, begin + int(min(max(exact, np.float32(0)), np.float32(2.0**62))))
         before, after = probes_before(begin, offset), probes_before(end, offset)
         row = row_of(lane, sample, point, work)
@@ -112,15 +88,15 @@ def measure_intervals(
         if end == whole or sample > since or (before ^ after) >> FLUSH_BITS:
             flush(lanes, lane, row, point.channels, end - begin - counted)
         mark = min(whole, offset + (after << TICK_BITS))
-        put(totals, MARK + lane, mark)
-        put(lanes, TIMER + lane, mark - end)
+        put(totals, fields.MARK + lane, mark)
+        put(lanes, fields.TIMER + lane, mark - end)
         begin = counted = 0
         sample = sample + 1 if state[2] else max(sample + 1, until)  # emptiness adds nothing
 
 
 @inline
 def first_not_below(due: np.ndarray, at: int, high: float) -> int:
-    """By the times' high parts. Four a step, since a long wait can pass many."""
+    """Find the first sample whose high part is not below `high`, four at a step."""
     last = len(due) - 1
     while at + 3 <= last and high > get(due, 2 * at + 6):
         at += 4
@@ -136,8 +112,9 @@ def sample(
 ) -> bool:
     """Record the lane's state for what its next event passes. Return whether that is all times."""
     lanes, totals, samples = terrace.lanes, work.totals, len(point.due)
-    high, low = get(work.clocks, CLOCK_HIGH + lane), get(work.clocks, CLOCK_LOW + lane)
-    since = until = get(totals, NEXT_SAMPLE + lane)
+    high = get(work.clocks, fields.CLOCK_HIGH + lane)
+    low = get(work.clocks, fields.CLOCK_LOW + lane)
+    since = until = get(totals, fields.NEXT_SAMPLE + lane)
     if high > get(point.due, 2 * since):
         until = first_not_below(point.due, since + 1, high)
     while (
@@ -149,8 +126,14 @@ def sample(
     if intervals is None and until == since:
         return False
 
-    shift = get(totals, TOTAL_SHIFT + lane) + get(lanes, SHIFT + lane)
-    state = work.cells, work.counts, get(lanes, OCCUPIED + lane), get(lanes, FIRST + lane), shift
+    shift = get(totals, fields.TOTAL_SHIFT + lane) + get(lanes, fields.SHIFT + lane)
+    state = (
+        work.cells,
+        work.counts,
+        get(lanes, fields.OCCUPIED + lane),
+        get(lanes, fields.FIRST + lane),
+        shift,
+    )
     unpack(terrace, lane, work.cells, work.counts)
     if intervals is not None:
         measure_intervals(terrace, lane, point, work, intervals, (since, until), state)
@@ -158,14 +141,14 @@ def sample(
         row, channels = row_of(lane, since, point, work), work.differences.shape[1]
         spare = (len(work.differences) - 1) * channels
         after = row[1] + (until - since) * channels if until < samples else spare
-        events = get(totals, TOTAL_EVENTS + lane) + get(lanes, EVENTS + lane)
-        record_step(row, after, point.channels, get(lanes, EDGE + lane), events, shift)
+        events = get(totals, fields.TOTAL_EVENTS + lane) + get(lanes, fields.EVENTS + lane)
+        record_step(row, after, point.channels, get(lanes, fields.EDGE + lane), events, shift)
         record_widths(terrace, lane, row, after, point.channels)
         if intervals is None:
             record_cells(terrace, row, after, point.channels, state, 1)
         if until < samples:
-            put(totals, NEXT_SAMPLE + lane, until)
-            put(work.clocks, DUE + lane, get(point.due, 2 * until))
+            put(totals, fields.NEXT_SAMPLE + lane, until)
+            put(work.clocks, fields.DUE + lane, get(point.due, 2 * until))
     return until == samples
 
 
@@ -174,12 +157,12 @@ def record_end(
     lanes: np.ndarray, lane: int, point: Point, work: Work, intervals: Intervals | None
 ) -> None:
     """The replica has reached `stop_at`."""
-    row, at = row_of(lane, get(work.totals, NEXT_SAMPLE + lane), point, work), point.channels
+    row, at = row_of(lane, get(work.totals, fields.NEXT_SAMPLE + lane), point, work), point.channels
     add(row, None, get(at, Channel.ENDED), 1)
     if intervals is not None:
         flush(lanes, lane, row, at, 0)
-        tick = get(work.totals, MARK + lane) - get(lanes, TIMER + lane)
-        probes = probes_before(tick, get(work.totals, PROBE_OFFSET + lane))
+        tick = get(work.totals, fields.MARK + lane) - get(lanes, fields.TIMER + lane)
+        probes = probes_before(tick, get(work.totals, fields.PROBE_OFFSET + lane))
         add(row, None, get(at, Channel.CUT_PROBES), probes)
         add(row, None, get(at, Channel.CUT_TICKS), tick - (probes << TICK_BITS))
 
@@ -195,12 +178,16 @@ def visit(
 ) -> bool:
     """Return whether the replica has ended."""
     lanes = terrace.lanes
-    if extras is not None and get(lanes, PAUSED + lane) and get(lanes, ROOM + lane) > 0:
-        put(lanes, CLOCK_HIGH + lane, get(lanes, SWITCH_HIGH + lane))
-        put(lanes, CLOCK_LOW + lane, get(lanes, SWITCH_LOW + lane))
-        enter_piece(lane, get(work.totals, PIECE + lane) + 1, work, extras)
+    if (
+        extras is not None
+        and get(lanes, fields.PAUSED + lane)
+        and get(lanes, fields.ROOM + lane) > 0
+    ):
+        put(lanes, fields.CLOCK_HIGH + lane, get(lanes, fields.SWITCH_HIGH + lane))
+        put(lanes, fields.CLOCK_LOW + lane, get(lanes, fields.SWITCH_LOW + lane))
+        enter_piece(lane, get(work.totals, fields.PIECE + lane) + 1, work, extras)
     ended = sample(terrace, lane, point, work, intervals)
-    if extras is not None and not ended and get(lanes, ROOM + lane) < 1:
+    if extras is not None and not ended and get(lanes, fields.ROOM + lane) < 1:
         record_end(lanes, lane, point, work, intervals)
         return True
     return ended

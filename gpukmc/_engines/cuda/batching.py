@@ -48,7 +48,7 @@ class Group(NamedTuple):
 
 
 def _room(jobs: Sequence[Job]) -> int:
-    """For each thread's counts, and for its list."""
+    """The entries that each thread needs for its counts, and for its list."""
     return max(job.point.cells + 2 * job.point.steps for job in jobs)
 
 

@@ -7,21 +7,9 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
-import numpy as np
-
 from ..._errors import BackendError
-from .. import probes
-from ..contract import (
-    Capacity,
-    Engine,
-    Job,
-    Leg,
-    Pause,
-    Variant,
-    gpu_capacity,
-    untouched,
-    whole_sums,
-)
+from .. import contract, known_answers
+from ..contract import Job, Leg, Pause, Variant
 from . import batching
 from .leg import GroupLeg
 from .source import BLOCK_THREADS, OPTIONS, source
@@ -49,7 +37,7 @@ def _forget_arrays(error: BaseException | None) -> None:
         error = error.__context__
 
 
-class CudaEngine(Engine):
+class CudaEngine(contract.Engine):
     name = "cuda"
 
     def __init__(self, cupy: Any, number: int) -> None:
@@ -59,7 +47,7 @@ class CudaEngine(Engine):
         self._checked: set[Variant] = set()
         self.capacity = self._on_device(self._prepare)
 
-    def _prepare(self) -> Capacity:
+    def _prepare(self) -> contract.Capacity:
         device = self._cupy.cuda.Device(self.number)
         self._limits = device.attributes
         lanes = self._resident_blocks(PLAIN) * BLOCK_THREADS
@@ -67,7 +55,7 @@ class CudaEngine(Engine):
         # Its own pool, so that the bound holds whatever else uses CuPy.
         self._pool = self._cupy.cuda.MemoryPool()
         self._pool.set_limit(size=self._memory * 3 // 2)
-        return gpu_capacity(lanes, self._memory)
+        return contract.gpu_capacity(lanes, self._memory)
 
     def _on_device(self, work: Callable[[], T]) -> T:
         """Leaving `with Device` selects the thread's previous GPU, which opens a context there.
@@ -104,9 +92,6 @@ class CudaEngine(Engine):
             self._compare_with_cpu(variant)
         return self.legs_unchecked(jobs, pause)
 
-    def run_unchecked(self, jobs: Sequence[Job], cancel: threading.Event) -> list[np.ndarray]:
-        return whole_sums(jobs, self.legs_unchecked(jobs, cancel.is_set))
-
     def legs_unchecked(self, jobs: Sequence[Job], pause: Pause) -> list[Leg]:
         cuda = self._cupy.cuda
         try:
@@ -130,7 +115,7 @@ class CudaEngine(Engine):
                 for group in batching.groups(jobs, self._resident_blocks, self._memory):
                     kernel = functools.partial(self._kernel, variant=group.variant)
                     if results and pause():
-                        legs = list(map(untouched, group.jobs))
+                        legs = list(map(contract.untouched, group.jobs))
                     else:
                         legs = GroupLeg(self._cupy, kernel, group, self._memory).run(pause)
                     results.update(zip(group.members, legs, strict=True))
@@ -155,10 +140,12 @@ class CudaEngine(Engine):
         return int(limits["MultiProcessorCount"] * (threads // BLOCK_THREADS))
 
     def _compare_with_cpu(self, variant: Variant) -> None:
-        """By the known answers, which are the CPU's, so that no CPU kernel need be compiled."""
-        jobs = {name: job for name, job in probes.jobs().items() if job.point.variant == variant}
-        found = self.run_unchecked(list(jobs.values()), threading.Event())
-        if list(map(probes.digest, found)) != [probes.DIGESTS[name] for name in jobs]:
+        """Check a kernel by the known answers, so that no CPU kernel need be compiled."""
+        jobs = {
+            name: job for name, job in known_answers.jobs().items() if job.point.variant == variant
+        }
+        found = contract.whole_sums(self.legs_unchecked, list(jobs.values()))
+        if list(map(known_answers.digest, found)) != [known_answers.DIGESTS[name] for name in jobs]:
             raise BackendError(
                 f"GPU {self.number} does not match the CPU on a test run, so none of its numbers "
                 'were used. Use backend="cpu", and report `gpukmc selftest --backend cuda`'

@@ -20,7 +20,7 @@ class GroupLeg:
     ) -> None:
         self._cupy, self._kernel, self._group = cupy, kernel, group
         self._owners = np.full(group.slots, roster.IDLE)
-        self._seated: list[States] = []
+        self._restored: list[States] = []
         self._offered: list[Pending | None] = []  # those to begin; None for a whole range
         self._spare: list[Pending] = []
         for number, job in enumerate(group.jobs):
@@ -49,13 +49,13 @@ class GroupLeg:
             most = BLOCK_THREADS * len(free), LISTED_PER_THREAD * self._group.threads
             now, spare = job.pending.split(*most)
             self._owners[free[: batching.blocks_for(len(now.states))]] = number
-        self._seated.append(States() if now is None else now.states)
+        self._restored.append(States() if now is None else now.states)
         self._offered.append(None if now is None else Pending(runs=now.runs))
         self._spare.append(spare)
 
     def run(self, pause: Pause) -> list[Leg]:
         group, offsets = self._group, self._group.sums_offsets.tolist()
-        for number, states in enumerate(self._seated):
+        for number, states in enumerate(self._restored):
             self._restore(number, states)
         pairs = zip(group.jobs, self._offered, strict=True)
         sizes = np.array([job.stop - job.start if p is None else len(p) for job, p in pairs])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._measures import intervals, tally
+from ..._measures import intervals, sums_layout
 from ..._model import events
 from ..._model.widths import NARROWEST
 from ..._study import states, streams
@@ -45,9 +45,9 @@ class Errand(enum.IntEnum):
     RESTORE, DESCRIBE, LIST = range(3)
 
 
-JOB_FIELDS = JobField.CHANNELS + tally.TABLE_SIZE
+JOB_FIELDS = JobField.CHANNELS + sums_layout.TABLE_SIZE
 
-_HOST_ONLY = {"SMALLEST_RATE", "EXTENSIONS", "_PROFILES", "_ANY"}
+_HOST_ONLY = {"SMALLEST_RATE", "RATES", "_PROFILES", "_ANY"}
 _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
 
 
@@ -62,14 +62,19 @@ def _declaration(name: str, value: Any) -> str:
 def _constants(variant: Variant) -> str:
     values: dict[str, Any] = {
         name: value
-        for module in (events, streams, tally)
+        for module in (events, streams, sums_layout)
         for name, value in vars(module).items()
         if name.isupper() and isinstance(value, int | float | tuple) and name not in _HOST_ONLY
     }
     values |= {
         name: getattr(intervals, name) for name in ("TICK_BITS", "FLUSH_BITS", "INTEGRATED_LEVELS")
     }
-    enums = {"CHANNEL": tally.Channel, "JOB": JobField, "STATE": states.Field, "ERRAND": Errand}
+    enums = {
+        "CHANNEL": sums_layout.Channel,
+        "JOB": JobField,
+        "STATE": states.Field,
+        "ERRAND": Errand,
+    }
     values |= {f"{prefix}_{item.name}": item for prefix, kind in enums.items() for item in kind}
     values |= {
         "JOB_FIELDS": JOB_FIELDS,

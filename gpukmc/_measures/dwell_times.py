@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 
-class Visits:
-    """Within a span of time, for a Model or for `Models`."""
+class DwellTimes:
+    """An adatom's times within a span, for a Model or for `Models`."""
 
     def __init__(self, models: Any, span: Any) -> None:
         self._m, self._sites = models, models.N - 1.0
@@ -41,8 +41,16 @@ class Visits:
         return np.maximum(1 / middle, np.maximum(self.on_edge("plus"), self.on_edge("minus")))
 
     def in_pile(self) -> Any:
-        """On one site, together with another adatom."""
         return 1 + 2 * self.on_site() / self._sites
+
+    def after_landing(self) -> Any:
+        """The mean stay of a deposited adatom. Only forecasts use it, so it may be improved."""
+        m, L = self._m, self._sites
+        phi, both = m.phi_plus + m.phi_minus + 1e-30, m.phi_plus * m.phi_minus
+        diffusing = L * (L * L * both + 4 * L * phi + 12) / (12 * (L * both + phi))
+        downwind = np.where(m.drift > 0, m.phi_minus, m.phi_plus) + m.permeability + 1e-30
+        drifting = 1 / (L / (4 * np.abs(m.drift) + 1e-30) + 1 / downwind + 1 / phi)
+        return 1 / (self._loss + 1 / diffusing + drifting * (m.drift != 0))
 
     def on_terrace(self) -> Any:
         uptake = self._m.phi_plus + self._m.phi_minus

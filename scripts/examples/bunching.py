@@ -3,9 +3,9 @@
 
 import dataclasses
 
+import _driver as driver
 import numpy as np
 import xarray as xr
-from _helpers import driver
 from matplotlib.figure import Figure
 
 import gpukmc

@@ -89,7 +89,7 @@ _ANY = Lattice(3, 2)  # for the groups that come before all that depend on the l
 
 
 def group_width(channel: Channel, lattice: Lattice) -> int:
-    """For each site, if it has one for each."""
+    """The channels in a group; for each site, if the group has some for each."""
     return {
         Channel.TERRACES: lattice.steps,
         Channel.WIDTH_PAIRS: PAIR_LIMBS * (lattice.steps // 2 + 1),
@@ -99,7 +99,7 @@ def group_width(channel: Channel, lattice: Lattice) -> int:
 
 
 def from_limbs(limbs: np.ndarray) -> Any:
-    """Which lie along the last axis."""
+    """Join the limbs that lie along the last axis."""
     return sum(limbs[..., i] * 2.0 ** (LIMB_BITS * i) for i in range(limbs.shape[-1]))
 
 
@@ -142,7 +142,7 @@ def _sources(channel: Channel, interval: bool) -> tuple[Channel, ...]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Tally:
+class SumsLayout:
     """The channels that a run keeps."""
 
     channels: tuple[Channel, ...]
@@ -153,7 +153,9 @@ class Tally:
     def covering(cls, needed: Collection[Channel], interval: bool, stops: bool) -> Self:
         wanted = {*needed, Channel.RUNNING}
         if stops:
-            wanted |= {Channel.ENDED, *[Channel.CUT_PROBES, Channel.CUT_TICKS] * interval}
+            wanted.add(Channel.ENDED)
+        if stops and interval:
+            wanted |= {Channel.CUT_PROBES, Channel.CUT_TICKS}
         if not interval and wanted & set(TIMED):
             wanted.add(Channel.EDGE)
         kept = (channel for channel in wanted if not wanted & set(_sources(channel, interval)))
@@ -186,12 +188,12 @@ class Tally:
         return self.batches, samples, self.width(lattice)
 
     def size(self, lattice: Lattice, samples: int) -> int:
-        """In bytes."""
+        """The bytes of one point's sums."""
         return 8 * self.batches * samples * self.width(lattice)
 
     @functools.lru_cache(maxsize=64)  # noqa: B019
     def table(self, lattice: Lattice) -> np.ndarray:
-        """For the engines. The HELD first channels are recorded as differences in time."""
+        """The layout as the engines read it. The HELD first channels are differences in time."""
         offsets, width = self._offsets(lattice), self.width(lattice)
         held = offsets[Channel.FIRST_OCCUPIED] if self.interval else width
         kept = [offsets[channel] if channel in self.channels else -1 for channel in Channel]
@@ -210,7 +212,7 @@ class Tally:
         return sums[..., at] if width == 1 else sums[..., at : at + width]
 
     def read(self, sums: np.ndarray, channel: Channel, lattice: Lattice) -> Any:
-        """Any group that `offers` admits."""
+        """Read any group that `offers` admits."""
         if channel in self.channels:
             return self.view(sums, channel, lattice)
         if channel in _EDGE_TESTS:
@@ -241,8 +243,8 @@ class Tally:
     def replicas_in(self, sums: np.ndarray) -> int:
         return int(self.started(sums[:, 0]).sum())
 
-    def converted(self, sums: np.ndarray, source: "Tally", lattice: Lattice) -> np.ndarray:
-        """Another tally's sums in this layout. What it does not offer stays 0."""
+    def converted(self, sums: np.ndarray, source: "SumsLayout", lattice: Lattice) -> np.ndarray:
+        """Put another layout's sums into this one. What it does not offer stays 0."""
         result = np.zeros(self.shape(lattice, sums.shape[1]), np.int64)
         for channel in filter(source.offers, self.channels):
             self.view(result, channel, lattice)[...] = source.read(sums, channel, lattice)

@@ -10,27 +10,27 @@ import numpy as np
 
 from ..._study.states import STATE_FIELDS, Field, States, places_in
 from ..contract import Point
-from . import lanes as at
+from . import lanes as fields
 from .lanes import LANES
 from .work import MODULES, Terrace, Work
 
 # The fields of a state that are copied as they are: to the lanes, and to the totals.
 _IN_LANES: dict[int, int] = {
-    **{int(Field.RANDOM + i): at.RANDOM + i * LANES for i in range(4)},
+    **{int(Field.RANDOM + i): fields.RANDOM + i * LANES for i in range(4)},
     **{
-        int(Field[name]): getattr(at, name)
+        int(Field[name]): getattr(fields, name)
         for name in ("CLOCK_HIGH", "CLOCK_LOW", "EVENT", "PLACE", "ROOM", "TIMER")
     },
-    Field.ENTRIES: at.OCCUPIED,
+    Field.ENTRIES: fields.OCCUPIED,
 }
 _IN_TOTALS = {
-    Field.REPLICA: at.REPLICA,
-    Field.SAMPLE: at.NEXT_SAMPLE,
-    Field.SHIFT: at.TOTAL_SHIFT,
-    Field.EVENTS: at.TOTAL_EVENTS,
-    Field.PIECE: at.PIECE,
-    Field.MARK: at.MARK,
-    Field.PROBE_OFFSET: at.PROBE_OFFSET,
+    Field.REPLICA: fields.REPLICA,
+    Field.SAMPLE: fields.NEXT_SAMPLE,
+    Field.SHIFT: fields.TOTAL_SHIFT,
+    Field.EVENTS: fields.TOTAL_EVENTS,
+    Field.PIECE: fields.PIECE,
+    Field.MARK: fields.MARK,
+    Field.PROBE_OFFSET: fields.PROBE_OFFSET,
 }
 _LANE_FIELDS, _LANE_ROWS = np.array([*_IN_LANES.items()]).T
 _TOTAL_FIELDS, _TOTAL_ROWS = np.array([*_IN_TOTALS.items()]).T
@@ -38,20 +38,20 @@ _HALF = np.float32(0.5)
 
 
 def read(terrace: Terrace, point: Point, work: Work, mask: int) -> States:
-    """Of the lanes whose bit is set."""
+    """The states of the lanes whose bit is set."""
     lane = np.flatnonzero(mask >> np.arange(LANES) & 1)
     table = np.zeros((len(lane), STATE_FIELDS), np.int64)
     table[:, _LANE_FIELDS] = terrace.lanes[lane[:, None] + _LANE_ROWS]
     table[:, _TOTAL_FIELDS] = work.totals[lane[:, None] + _TOTAL_ROWS]
     table[:, Field.EVENT] &= 0xFF
-    table[:, Field.DITHER] = (work.clocks[at.POSITION + lane] + _HALF).view(np.int32)
+    table[:, Field.DITHER] = (work.clocks[fields.POSITION + lane] + _HALF).view(np.int32)
     table[:, Field.ENTRIES] += point.steps
     lengths = table[:, Field.ENTRIES]
     found = MODULES[type(terrace)].contents(terrace, lane.repeat(lengths), places_in(lengths))
     return States(table, np.stack(found, axis=1, dtype=np.int64))
 
 
-def seat(kind: Any, point: Point, work: Work, states: States) -> Terrace:
+def restore(kind: Any, point: Point, work: Work, states: States) -> Terrace:
     """A terrace of that kind, with these replicas in the first of the work's new lanes."""
     lanes, clocks, lane = work.clocks.view(np.int32), work.clocks, np.arange(len(states))
     if not len(states):
@@ -59,16 +59,16 @@ def seat(kind: Any, point: Point, work: Work, states: States) -> Terrace:
     sample, lengths = states.column(Field.SAMPLE), states.column(Field.ENTRIES)
     lanes[lane[:, None] + _LANE_ROWS] = states.table[:, _LANE_FIELDS]
     work.totals[lane[:, None] + _TOTAL_ROWS] = states.table[:, _TOTAL_FIELDS]
-    lanes[at.OCCUPIED + lane] -= point.steps
-    lanes[at.FIRST + lane] = states.column(Field.SHIFT) % point.cells
-    lanes[at.POSITION + lane] = states.column(Field.DITHER)
-    clocks[at.POSITION + lane] -= _HALF  # which gives the same dither again
-    clocks[at.DUE + lane] = point.due[sample, 0]
+    lanes[fields.OCCUPIED + lane] -= point.steps
+    lanes[fields.FIRST + lane] = states.column(Field.SHIFT) % point.cells
+    lanes[fields.POSITION + lane] = states.column(Field.DITHER)
+    clocks[fields.POSITION + lane] -= _HALF  # which gives the same dither again
+    clocks[fields.DUE + lane] = point.due[sample, 0]
     if point.intervals is not None:
-        clocks[at.TICK_RATE + lane] = point.intervals.tick_rates[sample]
+        clocks[fields.TICK_RATE + lane] = point.intervals.tick_rates[sample]
     if point.extras is not None:
-        rows = np.array([at.DEPOSIT_RATE, at.SWITCH_HIGH, at.SWITCH_LOW])
+        rows = np.array([fields.DEPOSIT_RATE, fields.SWITCH_HIGH, fields.SWITCH_LOW])
         clocks[lane[:, None] + rows] = point.extras.pieces[states.column(Field.PIECE)]
     terrace: Terrace = kind.new_terrace(lanes, point)
-    kind.adopt(terrace, lane.repeat(lengths), places_in(lengths), states.entries)
+    kind.restore_cells(terrace, lane.repeat(lengths), places_in(lengths), states.entries)
     return terrace

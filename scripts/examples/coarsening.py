@@ -3,15 +3,15 @@
 
 import dataclasses
 
+import _driver as driver
 import numpy as np
 import xarray as xr
-from _helpers import driver
-from _helpers.workloads import COARSENING
 from matplotlib.figure import Figure
 
 import gpukmc
 from gpukmc import plots
 
+COARSENING = gpukmc.Model(10, 0.02, 1e-3, phi_plus=0.03, steps=64, repulsion=10)
 REPLICAS = {32: 64, 64: 64, 256: 32}  # for each number of steps
 
 

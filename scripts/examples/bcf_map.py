@@ -8,9 +8,9 @@ Dt = 600. A second, longer run finds where growth runs away. Both resume.
 import warnings
 from pathlib import Path
 
+import _driver as driver
 import numpy as np
 import xarray as xr
-from _helpers import driver
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 

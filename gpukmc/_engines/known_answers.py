@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._measures.observables import available, tally_for
+from .._measures.observables import available, geometry_of
+from .._measures.statistics import Recipe
 from .._model.conditions import Conditions
 from .._model.initial import Fixed, Geometric
 from .._model.parameters import Model
-from .._model.widths import even
-from .contract import Job, Variant, make_point
+from .._model.table import Lattice, Models
+from .._study.study import Part
+from .contract import Job, Variant, point_of
 
 
 class Case(NamedTuple):
@@ -73,9 +75,11 @@ DIGESTS = {
 
 def job(name: str) -> Job:
     model, conditions, interval, widths = CASES[name]
-    names, stops = available(model, conditions.stop_at, interval), bool(conditions.stop_at)
-    tally = tally_for(names, interval, stops, model.steps > 1)
-    point = make_point(model, TIMES, conditions, 1, tally, np.array(widths or even(model)))
+    recipe = Recipe(
+        conditions, interval, available(model, conditions.stop_at, interval), geometry_of(model)
+    )
+    starts = np.array([widths]) if widths else None
+    point = point_of(Part(Models.of([model]), TIMES[None], recipe, 1, Lattice.of(model), starts), 0)
     first = 2**32 - 70  # so that the replica's number carries into its high word
     return Job(point, first, first + 140)
 
@@ -85,10 +89,10 @@ def jobs() -> dict[str, Job]:
 
 
 def first_use_case(variant: Variant) -> str:
-    """One that suits every kernel of the variant."""
     name = "train" if variant.train else "planes" if variant.planes else "lists"
-    name = f"extended {name}" if variant.extended else "widest " * variant.planes + name
-    return name + ", intervals" * variant.interval
+    if variant.extended or variant.planes:
+        name = f"extended {name}" if variant.extended else "widest planes"
+    return f"{name}, intervals" if variant.interval else name
 
 
 def digest(sums: np.ndarray) -> str:

@@ -1,9 +1,9 @@
 #!/usr/bin/env python3
 """Where quasi-static BCF fails: the spectrum of a train in fast growth, with slow attachment."""
 
+import _driver as driver
 import numpy as np
 import xarray as xr
-from _helpers import driver
 from matplotlib.figure import Figure
 
 import gpukmc

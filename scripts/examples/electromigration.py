@@ -3,8 +3,8 @@
 
 import dataclasses
 
+import _driver as driver
 import numpy as np
-from _helpers import driver
 from matplotlib.figure import Figure
 
 import gpukmc

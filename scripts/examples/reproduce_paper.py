@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import _driver as driver
 import numpy as np
 import xarray as xr
-from _helpers import driver
 from matplotlib.figure import Figure
 
 import gpukmc

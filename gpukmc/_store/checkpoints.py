@@ -47,24 +47,21 @@ class Entry(NamedTuple):
         return f"{STATES}/{STATES_VERSION}-{self.point}-{self.start}-{self.stop}.{self.kind}"
 
 
-class Shelf:
+class Checkpoints:
     def __init__(self, layout: Layout) -> None:
         self._layout, self._study, self._files = layout, layout.study, layout.files
         self._entries: dict[str, set[Entry]] = collections.defaultdict(set)
-        self._others: list[str] = []
         for name in self._files.names_in(STATES):
             if found := _NAME.fullmatch(name):
                 point, start, stop, kind = found.groups()
                 self._entries[point].add(Entry(point, int(start), int(stop), kind))
-            else:
-                self._others.append(f"{STATES}/{name}")
         self._ended_bytes, self._has_failed = self.size(ENDED), False
         self._ended_file = functools.lru_cache(CACHED_FILES)(self._read_ended)
 
     def size(self, kind: str | None = None) -> int:
         entries = (entry for point in self._entries.values() for entry in point)
         names = [entry.name for entry in entries if kind in (None, entry.kind)]
-        return sum(map(self._files.size, names + self._others * (kind is None)))
+        return sum(map(self._files.size, names))
 
     def _point(self, row: int) -> str:
         options = json.dumps(definition.options(self._study)).encode()
@@ -72,13 +69,13 @@ class Shelf:
         return hashlib.blake2b(options + identity, digest_size=10).hexdigest()
 
     def entries(self, row: int, kind: str) -> list[Entry]:
-        """By their start, and the longest first."""
+        """A point's files of one kind, by their start, and the longest first."""
         found = self._entries.get(self._point(row), ()) if self._entries else ()
         return sorted((e for e in found if e.kind == kind), key=lambda e: (e.start, -e.stop))
 
     def _header(self, entry: Entry) -> dict[str, Any]:
-        """So that a file under another's name does not pass."""
-        channels = self._study.recipe.tally.attribute * (entry.kind == OPEN)
+        """What a file says of itself, so that one under another's name does not pass."""
+        channels = self._study.recipe.sums_layout.attribute * (entry.kind == OPEN)
         return {"name": entry.name, "channels": channels}
 
     def _read(self, entry: Entry) -> Any:
@@ -106,7 +103,7 @@ class Shelf:
         `limit` gives the furthest that a range from some replica may reach. A range's sums cannot
         be taken apart, so if one straddles `done`, the point is put together again from replica 0.
         """
-        limit = limit or self._study.next_stop
+        limit = limit or self._study.goal.next_stop
         chain = list(self._chain(row, 0, done, limit))
         saved = sum(entry.stop - entry.start for entry in chain if entry.start < done)
         if not (any(entry.start < done < entry.stop for entry in chain) and saved > done):
@@ -120,7 +117,7 @@ class Shelf:
         """Whether the point stands, or may stop, inside a saved range."""
         return any(
             entry.start < done < entry.stop
-            or entry.start < self._study.next_stop(max(entry.start, done)) < entry.stop
+            or entry.start < self._study.goal.next_stop(max(entry.start, done)) < entry.stop
             for entry in self.entries(row, OPEN)
         )
 
@@ -140,7 +137,7 @@ class Shelf:
         return States.joined(self.ended_files(row, start, stop)).of_replicas(start, stop)
 
     def has_room(self, size: int = 0) -> bool:
-        """For more states of ended replicas."""
+        """Whether so many more bytes of ended replicas' states may be kept."""
         with contextlib.suppress(OSError):
             room = MAX_DISK_SHARE * (shutil.disk_usage(self._layout.root).free + self._ended_bytes)
             return self._ended_bytes + size <= min(MAX_ENDED_BYTES, room)

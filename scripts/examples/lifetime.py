@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """How long step flow lasts before a pile blocks the step, against epsilon."""
 
+import _driver as driver
 import numpy as np
-from _helpers import driver
 from matplotlib.figure import Figure
 
 import gpukmc

@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """One replica running away: a pile forms on site 1, and the step all but stops."""
 
+import _driver as driver
 import numpy as np
-from _helpers import driver
 from matplotlib.figure import Figure
 
 import gpukmc

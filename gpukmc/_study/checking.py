@@ -1,0 +1,136 @@
+"""From a model and options to a study. All input is checked here, before any work."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._measures import intervals
+from .._measures.observables import OBSERVABLES, available, geometry_of
+from .._measures.statistics import Recipe
+from .._model.conditions import Conditions
+from .._model.parameters import one_step
+from .._model.table import Models
+from .._options import Options
+from . import steadiness
+from .grid import make_grid, times_at_points, widths_at_points
+from .precision import FEWEST, Goal, checked_precision
+from .seeds import checked_seed
+from .study import STEADY_CEILING, Study
+
+MAX_POINT_BYTES = 2 * 10**9  # one point's sums are one chunk, and Blosc stops at 2^31
+MAX_SUM = 1e18
+STEADY_PRECISION = {"adatoms": 0.01}
+
+
+def make_study(
+    model: Any, times: Any, replicas: Any, seed: Any = None, initial: Any = None, **more: Any
+) -> Study:
+    """The study of a call of `simulate`."""
+    return checked_study(model, Options(times, replicas, seed=seed, initial=initial, **more))
+
+
+def _with_defaults(given: Options) -> Options:
+    defaults: dict[str, Any] = {"initial": "empty", "sampling": "instant"}
+    if given.steady:
+        defaults = {"initial": "steady", "sampling": "interval", "stretch": 1.0}
+        if given.replicas is None:
+            defaults |= {"replicas": STEADY_CEILING, "precision": STEADY_PRECISION}
+        if given.replicas is None or given.precision is not None:
+            defaults["min_replicas"] = FEWEST
+    missing = {name: value for name, value in defaults.items() if getattr(given, name) is None}
+    return dataclasses.replace(given, **missing)
+
+
+def checked_study(model: Any, given: Options) -> Study:
+    given = _with_defaults(given)
+    interval = _checks.one_of("sampling", given.sampling, intervals.SAMPLINGS) == "interval"
+    conditions = Conditions.checked(given.initial, given.F_schedule, given.stop_at)
+    grid = make_grid(model, given.sweep)
+    models, points = Models(grid.fields), map(grid.model, range(math.prod(grid.shape)))
+    conditions.schedule.check_rate(float(np.max(models.epsilon)))
+    stretch = _checks.real("stretch", given.stretch, 1, 1e6) if given.steady else 0.0
+    if stretch:
+        one_step(models.first(), "steady")
+    names = _checked_observables(given, models, conditions.stop_at, interval)
+    goal = Goal.checked(
+        given.replicas, checked_precision(given.precision, names), given.min_replicas
+    )
+    if stretch:
+        times = np.array([steadiness.times(one, conditions, stretch) for one in points])
+        times = times.reshape(*grid.shape, -1)
+    elif callable(given.times):
+        times = times_at_points(given.times, grid)
+    else:
+        times = _checks.sample_times(given.times, float(np.max(models.D)))
+    recipe = Recipe(conditions, interval, names, geometry_of(models))
+    own_times, seed = bool(stretch) or callable(given.times), checked_seed(given.seed)
+    widths = widths_at_points(given.widths, grid)
+    study = Study(grid, times, own_times, recipe, goal, seed, widths, stretch)
+    _check_size(study)
+    if stretch and study.unsteady.all():
+        _refuse_if_certain(study)
+    elif conditions.initial == "steady":
+        for one in points:  # a steady study has used them up, and skips such points instead
+            conditions.check_start(one)
+    return study
+
+
+def _refuse_if_certain(study: Study) -> None:
+    reasons = [
+        steadiness.can_never_settle(study.grid.model(row), study.recipe.conditions, study.steady)
+        for row in range(study.points)
+    ]
+    if all(reasons):
+        where = " at any point" if study.shape else ""
+        raise ValueError(f"there is no steady state{where}: {reasons[0]}")
+
+
+def _checked_observables(
+    given: Options, models: Models, stop_at: int | None, interval: bool
+) -> tuple[str, ...]:
+    chosen: tuple[str, ...] = ()
+    if given.observables is not None:
+        chosen = _checks.names_among("observables", given.observables, OBSERVABLES)
+    wanted = given.precision if isinstance(given.precision, Mapping) else ()
+    for option, listed in (("precision", wanted), ("observables", chosen)):
+        for name in filter(OBSERVABLES.__contains__, listed):
+            if lack := geometry_of(models).lacks(name, models, stop_at, interval):
+                raise ValueError(f"{option} names {name}, which {lack}")
+            if given.steady and name in steadiness.WITHOUT_STEADY_VALUE:
+                raise ValueError(f"{option} names {name}, which has no steady value; use simulate")
+    names = chosen or available(models, stop_at, interval)
+    if not given.steady:
+        return names
+    kept = {*names, *steadiness.WATCHED} - set(steadiness.WITHOUT_STEADY_VALUE)
+    return tuple(name for name in OBSERVABLES if name in kept)
+
+
+def _check_size(study: Study) -> None:
+    what = f"a point with N = {study.longest.N:,} and {study.samples:,} times"
+    if study.point_bytes > MAX_POINT_BYTES:
+        raise ValueError(
+            f"{what} needs {_checks.byte_size(study.point_bytes)} of sums; the limit is "
+            f"{_checks.byte_size(MAX_POINT_BYTES)}. Ask for fewer times or fewer observables"
+        )
+    N, k, adatoms = study.flat(study.models.N), study.flat(study.models.k), 0.0
+    cells = study.flat(study.models.steps) * (N - 1)
+    for row in {cells.argmin(), cells.argmax(), k.argmax()}:
+        start = study.recipe.conditions.start(study.grid.model(int(row)))
+        adatoms = max(adatoms, float(start.fixed.sum() + start.mean.sum()))
+    if adatoms * study.replicas > MAX_SUM:
+        raise ValueError(
+            f"initial holds {adatoms:g} adatoms; times replicas, the limit of the sums is 1e18"
+        )
+    if study.recipe.interval and adatoms:
+        lengths = intervals.lengths(intervals.bounds(study.times), study.models.D[..., None])
+        probes = intervals.probes(lengths, study.models.N[..., None]).max()
+        # Adatoms leave at most at the rate of events, so only a huge pile lasts that long.
+        if adatoms * min(probes, adatoms) * study.replicas > MAX_SUM:
+            raise ValueError(
+                f"initial holds {adatoms:g} adatoms, which is beyond the limit of the sums for "
+                "intervals this long; use shorter intervals or fewer replicas"
+            )

@@ -1,0 +1,1 @@
+"""Studies to read, run and copy."""
