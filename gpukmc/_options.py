@@ -40,6 +40,7 @@ class Options:
     min_replicas: Any = _option("the fewest that a precision stops at", "COUNT", NUMBER)
     steady: Any = _option("measure the steady state, at times that are chosen for you", "", SWITCH)
     stretch: Any = _option("with --steady: a factor on those times", "X", NUMBER)
+    estimator: Any = _option("with --steady: plain (default), or balanced", "NAME", WORD)
     observables: Any = _option("default: all", "A,B")
     F_schedule: Any = _option(
         "TIME:FACTOR,TIME:FACTOR or period=X,on=X,pulses=COUNT[,factor=X][,start=X]", "PIECES"

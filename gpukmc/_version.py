@@ -3,7 +3,7 @@
 __version__ = "1.3.0"
 
 # The layout of a store. Every released value must stay readable.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # The map from a seed to trajectories. It covers streams, events and the engines' arithmetic.
 STREAM_VERSION = 1

@@ -76,6 +76,19 @@ __device__ void record_terrace(Rows rows, const Terrace& terrace, Scratch scratc
     });
 }
 
+// Just after the step has moved: the adatoms that it carried across each gap between two sites.
+// A retreat's new adatom is on `new_site`, and was not carried.
+template <class Terrace>
+__device__ void record_carried(Rows rows, const Terrace& terrace, Scratch scratch, int cells,
+                               int first, int step, int new_site) {
+    const int stride = rows.at[PER_SITE], at = rows.at[CHANNEL_CARRIED] - (step < 0 ? stride : 0);
+    terrace.for_each(scratch, [&](int cell, i64 count) {
+        const int site = cell - first + 1 + (cell < first ? cells : 0);
+        const i64 carried = step > 0 ? -count : count - (site == new_site);
+        if (carried) rows.add_at(at + stride * site, carried);
+    });
+}
+
 // Add the other copies of the sums to the first.
 extern "C" __global__ void merge(u64* differences, i64 copy_size, int copies) {
     const i64 at = i64(blockIdx.x) * blockDim.x + threadIdx.x;

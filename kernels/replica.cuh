@@ -59,6 +59,12 @@ struct Replica : Hot {
         first = wrap(first + move.step, cells);
         shift += move.step;
         events += move.takes | move.gives;
+#if CARRIES
+        if (move.step && terrace.occupied()) {  // part: carrying
+            record_carried(rows_of(thread.next_sample), terrace, scratch, cells, first, move.step,
+                           move.minus_step ? cells : 1);
+        }
+#endif
 #if INTERVAL
         integrals.count_event(move);
 #endif

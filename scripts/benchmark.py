@@ -17,7 +17,7 @@ from typing import Any
 
 import llvmlite.binding
 import numpy as np
-from _helpers import long_runs
+from _helpers import balanced, long_runs
 from _helpers.card import IN_PROCESS, Card
 from _helpers.sides import Side, sides, spelt
 from _helpers.tables import heading, row, spread
@@ -169,28 +169,10 @@ class Benchmark:
             row(name, *(f"{variance:.1e}" for variance in variances), spread(ratios))
 
     def answer(self) -> None:
-        """Each side's own study file, as a whole command, with its kernels already compiled.
-
-        Over several seeds, since luck decides at which count of replicas a point stops.
-        """
-        words = "-m", "gpukmc", "run", "scripts/studies/temperature.toml", "--backend", self.backend
-        seconds = [
-            [timed(side.python, *words, "--seed", str(seed)) for side in self.sides]
-            for seed in range(10)
-        ][1:]
-        heading("Time to an answer", "Seconds", *self.earlier)
-        row("`flux_plus` to 1% at three temperatures", *map(spread, np.transpose(seconds)))
+        balanced.answers(seed=1, backend=self.backend, progress=False)
 
     def steady(self) -> None:
-        began = time.perf_counter()
-        result = gpukmc.steady(WORKLOADS["N=2000, steady"].model, seed=1, backend=self.backend)
-        heading("`steady` at N = 2000, to 1%", "Replicas", "Events", "Seconds")
-        row(
-            f"{float(result['adatoms']):.2f} +- {float(result['adatoms_se']):.2f} adatoms",
-            int(result["replicas_done"]),
-            f"{float(result['events'] * result['replicas_done']):.2g}",
-            f"{time.perf_counter() - began:.0f}",
-        )
+        balanced.gains(seed=1, backend=self.backend, progress=False)
 
     def long(self) -> None:
         long_runs.measure(self.backend)

@@ -5,6 +5,7 @@ Run it in the environment that scripts/run_tests.py makes, or after `pip install
 """
 
 import argparse
+import dataclasses
 import itertools
 import sys
 
@@ -21,6 +22,9 @@ except ImportError as error:
 
 ARCHITECTURES = (60, 70, 75, 80, 86, 89, 90, 100, 120)
 VARIANTS = [
+    Variant(a, True, b, carries=True) for a, b in itertools.product((True, False), repeat=2)
+]
+VARIANTS[:0] = [
     Variant(*flags) for flags in itertools.product((True, False), (False, True), (False, True))
 ] + [Variant(False, a, b, True) for a, b in itertools.product((False, True), repeat=2)]
 ROUNDS = 100_000  # several replicas a lane
@@ -31,7 +35,11 @@ WORD_TRAFFIC = 64  # bytes: a word that no cache holds is read and written back 
 
 
 def name_of(variant: Variant) -> str:
-    options = ["intervals"] * variant.interval + ["extended"] * variant.extended
+    options = (
+        ["intervals"] * variant.interval
+        + ["extended"] * variant.extended
+        + ["balanced"] * variant.carries
+    )
     kind = "train" if variant.train else "N <= 65" if variant.planes else "N > 65"
     return ", ".join([kind, *options])
 
@@ -51,9 +59,12 @@ def print_resources() -> None:
 def warp_cost(name: str, sampling: str, extended: bool = False, rounds: int = ROUNDS) -> warps.Cost:
     plain = (WORKLOADS | TRAINS)[name]
     workload, options = with_everything(plain) if extended else (plain, {})
-    options |= workload.options | {"sampling": sampling}
-    study = make_study(workload.model, workload.times, 1, 1, **options)
-    return warps.measure(Job(point_of(study.part([0]), 0), 0, 1), rounds)
+    options |= workload.options | {"sampling": "interval" if sampling == "balanced" else sampling}
+    part = make_study(workload.model, workload.times, 1, 1, **options).part([0])
+    if sampling == "balanced" and workload.model.steps == 1:
+        names = (*part.recipe.observables, "imbalance")
+        part = part._replace(recipe=dataclasses.replace(part.recipe, observables=names))
+    return warps.measure(Job(point_of(part, 0), 0, 1), rounds)
 
 
 def estimate(cost: warps.Cost) -> str:
@@ -70,6 +81,7 @@ def print_warps(by_part: bool) -> None:
         "Instants": ("instant", False),
         "Intervals": ("interval", False),
         "Extended": ("instant", True),
+        "Balanced": ("balanced", False),
     }
     heading(
         "Workload",

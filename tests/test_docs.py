@@ -90,6 +90,7 @@ def test_the_reference_is_complete():
         ("cluster.py", "flux_plus_se", 0),
         ("reproduce_paper.py --scale 0.002", "kappa_2", 5),
         ("bcf_map.py --replicas 200", "bcf_map.png", 1),
+        ("bcf_departure.py --scale 0.002", "departure over paper", 1),
         ("shutter.py --scale 0.01", "BCF with crowding", 1),
         ("lifetime.py --scale 0.01", "lower_bound", 1),
         ("run_away.py", "run_away.png", 1),

@@ -255,6 +255,19 @@ class Recorder:
             self.add(Channel.LAB, weight * nu[j], site=lab)
             self.add(Channel.LAB_EXCESS, weight * (nu[j] - 1), site=lab)
 
+    def carry(self, event):
+        """Before the event: a retreat takes nu[j] to site j + 1, and an advance to site j - 1."""
+        if self.at[Channel.CARRIED] < 0 or event not in COUNTED or "cross" in event:
+            return
+        nu = list(self.replica.nu)
+        if "attach" in event:
+            nu[1 if event == "attach+" else -1] -= 1
+        for j in np.flatnonzero(nu):
+            if "attach" in event:
+                self.add(Channel.CARRIED, -nu[j], site=j - 1)
+            else:
+                self.add(Channel.CARRIED, nu[j], site=j)
+
     def probes(self):
         """Those of this interval so far."""
         return len(range(self.replica.offset, self.tick, STRIDE))
@@ -293,6 +306,7 @@ class Recorder:
                 self.add(Channel.CUT_TICKS, self.tick - self.probes() * STRIDE)
                 self.rows[self.sample :, self.at[Channel.ENDED]] += 1
                 return
+            self.carry(event)
             if (happened := replica.fire(event, place)) in COUNTED:
                 self.add(*COUNTED[happened])
 

@@ -43,12 +43,18 @@ def _sweep_panels(result: xr.Dataset, dims: list[str]) -> list[Panel]:
     if len(dims) == 1:
         draw = partial(plots.sweep_line, arrhenius=dims == ["temperature"])
     preferred = reading.geometry(result).mapped
-    return [partial(draw, result, name) for name in tables.chosen_scalars(result, preferred)]
+    names = tables.chosen_scalars(result, preferred)
+    chosen: list[Panel] = [partial(draw, result, name) for name in names]
+    if not reading.time_dim(result):  # a steady state
+        compared = [name for name in ("adatoms", "flux_plus") if name in result]
+        chosen += (partial(plots.bcf_deviation, result, name) for name in compared)
+    return chosen
 
 
 def _point_panels(result: xr.Dataset) -> list[Panel]:
     if not reading.time_dim(result):  # a steady state
-        return [partial(plots.density, result)] if "density" in result else []
+        both = partial(plots.density, result), partial(plots.bcf_deviation, result, "density")
+        return [*both] if "density" in result else []
     times = result["time"].values
     shown = times[times > 0] if times[-1] else times
     chosen: list[Panel] = []

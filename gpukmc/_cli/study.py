@@ -110,7 +110,7 @@ def _with_flags(study: dict[str, Any], args: argparse.Namespace) -> dict[str, An
     if args.steady:
         overridden |= {"times", "Dt", "sampling"}
     if args.steady is False or args.times or args.Dt:
-        overridden |= {"steady", "stretch"}
+        overridden |= {"steady", "stretch", "estimator"}
     if args.times or args.Dt:
         overridden |= {"times", "Dt"}
     return {key: value for key, value in study.items() if key not in overridden} | flags
@@ -187,8 +187,8 @@ def checked(args: argparse.Namespace, stored: dict[str, np.ndarray]) -> tuple[St
     if given.get("steady"):
         if chosen := sorted(study.keys() & {"times", "Dt", "sampling"}):
             raise ValueError(f"a steady study chooses its own times and sampling; drop {chosen[0]}")
-    elif "stretch" in study:
-        raise ValueError("stretch lengthens the times of a steady study; add --steady, or drop it")
+    elif idle := sorted(study.keys() & {"stretch", "estimator"}):
+        raise ValueError(f"{idle[0]} belongs to a steady study; add --steady, or drop it")
     elif not study.keys() & {"times", "Dt"} or "replicas" not in study:
         key = "replicas" if study.keys() & {"times", "Dt"} else "times"
         raise ValueError(f"{key} is missing: give --{key}, or {key} at the top of a study file")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._measures.balanced import BALANCED
 from .._measures.intervals import SAMPLINGS
 from .._measures.labels import BOUNDS
 from .._measures.observables import OBSERVABLES, available
@@ -37,7 +38,7 @@ def chosen_scalars(result: xr.Dataset, preferred: Sequence[str]) -> list[str]:
     scalars = [
         name for name, about in OBSERVABLES.items() if name in result.data_vars and not about.dims
     ]
-    special = [name for name in scalars if OBSERVABLES[name].needs]
+    special = [name for name in scalars if OBSERVABLES[name].needs not in ("", BALANCED)]
     ranked = [
         *json.loads(result.attrs.get("precision", "{}")),
         *special[::-1],
@@ -101,6 +102,7 @@ def study_facts(study: Study) -> dict[str, Any]:
         "points": f"{study.points:,}",
         "times": f"{times} at the first point; each has its own" if study.own_times else times,
         "steady": study.steady and f"the last interval is the window; stretch {study.steady:g}",
+        "estimator": study.steady and study.recipe.estimator,
         "sampling": SAMPLINGS[study.recipe.interval],
         "initial": initial if isinstance(initial, str) else f"{initial!r:.70}",
         "widths": "" if study.widths is None else _span(study.part([0]).widths_of(0)),

@@ -49,6 +49,7 @@ class Variant(NamedTuple):
     interval: bool
     extended: bool
     train: bool = False
+    carries: bool = False  # it counts the adatoms that the step's moves carry
 
 
 class Point(NamedTuple):
@@ -78,7 +79,8 @@ class Point(NamedTuple):
     @property
     def variant(self) -> Variant:
         planes = self.cells <= streams.PLANE_CELLS and not self.steps
-        return Variant(planes, self.intervals is not None, self.extras is not None, self.steps > 0)
+        options = self.intervals is not None, self.extras is not None
+        return Variant(planes, *options, self.steps > 0, bool(self.channels[Channel.CARRIED] >= 0))
 
 
 class Job(NamedTuple):

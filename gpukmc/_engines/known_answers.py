@@ -20,6 +20,7 @@ class Case(NamedTuple):
     conditions: Conditions
     interval: bool = False
     widths: tuple[int, ...] = ()
+    more: tuple[str, ...] = ()  # observables that are not recorded by default
 
 
 def _cases() -> dict[str, Case]:
@@ -39,9 +40,17 @@ def _cases() -> dict[str, Case]:
     cases["train"] = Case(train, Conditions.checked(Geometric(0.4)), widths=(2, 2, 9, 3, 4))
     train = Model(3, 0.4, 0.5, 1, 2, 0.4, 1, 0.2, -0.3, 0.7, steps=4, repulsion=2)
     cases["extended train"] = Case(train, pulsed)
-    return cases | {
-        f"{name}, intervals": case._replace(interval=True) for name, case in cases.items()
-    }
+    cases |= {f"{name}, intervals": case._replace(interval=True) for name, case in cases.items()}
+    for name in (
+        "piles",
+        "widest planes",
+        "lists",
+        "short lists",
+        "extended planes",
+        "extended lists",
+    ):
+        cases[f"{name}, balanced"] = cases[name]._replace(interval=True, more=("imbalance",))
+    return cases
 
 
 CASES = _cases()
@@ -70,14 +79,19 @@ DIGESTS = {
     "extended train": "1075c4c25cba006f",
     "train, intervals": "88caf0164d23dee2",
     "extended train, intervals": "121486080e00371b",
+    "piles, balanced": "146098e190baaade",
+    "widest planes, balanced": "3d01d0307980a781",
+    "lists, balanced": "ace20efd4ecc3693",
+    "short lists, balanced": "d9ec0ea8b9c304d3",
+    "extended planes, balanced": "1f600655ce44b2a4",
+    "extended lists, balanced": "9ff23889ee1983f1",
 }
 
 
 def job(name: str) -> Job:
-    model, conditions, interval, widths = CASES[name]
-    recipe = Recipe(
-        conditions, interval, available(model, conditions.stop_at, interval), geometry_of(model)
-    )
+    model, conditions, interval, widths, more = CASES[name]
+    names = available(model, conditions.stop_at, interval) + more
+    recipe = Recipe(conditions, interval, names, geometry_of(model))
     starts = np.array([widths]) if widths else None
     point = point_of(Part(Models.of([model]), TIMES[None], recipe, 1, Lattice.of(model), starts), 0)
     first = 2**32 - 70  # so that the replica's number carries into its high word
@@ -92,6 +106,8 @@ def first_use_case(variant: Variant) -> str:
     name = "train" if variant.train else "planes" if variant.planes else "lists"
     if variant.extended or variant.planes:
         name = f"extended {name}" if variant.extended else "widest planes"
+    if variant.carries:
+        return f"{name}, balanced"
     return f"{name}, intervals" if variant.interval else name
 
 

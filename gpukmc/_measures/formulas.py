@@ -22,9 +22,16 @@ class Means:
     """
 
     def __init__(
-        self, read: Callable[[Channel], Any], m: Models, lengths: Any = None, bessel: Any = 1.0
+        self,
+        read: Callable[[Channel], Any],
+        m: Models,
+        lengths: Any = None,
+        bessel: Any = 1.0,
+        factor: float = 1.0,
     ) -> None:
         self._read, self.m, self.lengths, self.bessel = read, m, lengths, bessel
+        self.factor = factor  # on F, after the schedule's last switch
+        self.shared: dict[str, Any] = {}  # what several formulas need, once it is worked out
 
     def __getitem__(self, channel: Channel) -> Any:
         return self._read(channel)

@@ -9,10 +9,13 @@ import numpy as np
 from .._model.parameters import Model, is_train
 from .._model.table import Lattice, Models
 from .._model.widths import NARROWEST
+from . import one_step
+from .balanced import BALANCE_CHECKS, BALANCED
 from .formulas import Means, Observable
-from .one_step import STEP_OBSERVABLES
 from .sums_layout import COUNT_BINS, COUNT_CLASSES, WIDEST_BIN, Channel, SumsLayout, group_width
 from .trains import TRAIN_OBSERVABLES
+
+STEP_OBSERVABLES = one_step.STEP_OBSERVABLES | BALANCE_CHECKS
 
 # For labels, which a name has whatever the model. Its formula is that of the geometry.
 OBSERVABLES = STEP_OBSERVABLES | {
@@ -37,7 +40,9 @@ class Geometry(NamedTuple):
         if name not in self.observables:
             return f"is an observable of {(ONE_STEP if self == TRAIN else TRAIN).name}"
         about, needs = self.observables[name], []
-        if about.needs and not np.any(
+        if about.needs == BALANCED:
+            needs.append('steady with estimator="balanced"')
+        elif about.needs and not np.any(
             stop_at if about.needs == "stop_at" else getattr(m, about.needs)
         ):
             needs.append(about.needs)

@@ -27,7 +27,7 @@ def _edge_excess(x: Means, side: str) -> Any:
     return x[C.FIRST_PILED] + x[C.ON_FIRST] if side == "plus" else x[C.LAST_PILED] + x[C.ON_LAST]
 
 
-def _edge_count(x: Means, side: str) -> Any:
+def edge_count(x: Means, side: str) -> Any:
     if x.lengths is None:
         return x[C.ON_FIRST if side == "plus" else C.ON_LAST]
     return x[C.FIRST_OCCUPIED if side == "plus" else C.LAST_OCCUPIED] + _edge_excess(x, side)
@@ -48,7 +48,7 @@ def _by_count(x: Means) -> Any:
             parts = values[..., at]
             whole = parts.cumsum(axis=-1)[..., -1:]
             shares = np.where(whole[:1] > 0, parts[:1] / whole[:1], np.arange(COUNT_CLASSES) == 0)
-            parts += shares * ((_edge_count(x, side) / x.m.a)[..., None] - whole)
+            parts += shares * ((edge_count(x, side) / x.m.a)[..., None] - whole)
     return values
 
 
@@ -66,7 +66,7 @@ def _step_variance(x: Means) -> Any:
     return x.m.a * x.m.a * (squared - shift[:1] * (2 * shift - shift[:1])) * x.bessel
 
 
-def _net_attachment(x: Means, side: str) -> Any:
+def net_attachment(x: Means, side: str) -> Any:
     """Attachment less detachment in units of D phi, from the states of the edge."""
     ready = x[C.FIRST_OCCUPIED] - x[C.FIRST_PILED] if side == "plus" else x[C.LAST_ALONE]
     return ready - x.m.k * (1 - x[C.LAST_OCCUPIED])
@@ -100,7 +100,7 @@ def _blend_episode(g: RareEpisodes, lengths: Any, integral: Any, side: str) -> A
 
 def _uptake(x: Means, side: str) -> Any:
     count = C.UPTAKE_PLUS if side == "plus" else C.UPTAKE_MINUS
-    return _blend(x, getattr(x.m, f"phi_{side}") * _net_attachment(x, side), count, side)
+    return _blend(x, getattr(x.m, f"phi_{side}") * net_attachment(x, side), count, side)
 
 
 def _uptake_episode(g: RareEpisodes, lengths: Any, side: str) -> Any:
@@ -108,10 +108,14 @@ def _uptake_episode(g: RareEpisodes, lengths: Any, side: str) -> Any:
     return _blend_episode(g, lengths, integral, side)
 
 
-def _through(x: Means) -> Any:
+def crossing(x: Means) -> Any:
+    """The flux across the step in units of D, from the states of the edge."""
     b = x.m.drift
-    rate = (1 + b) * x[C.LAST_OCCUPIED] - (1 - b) * x[C.FIRST_OCCUPIED]
-    return _blend(x, x.m.permeability * rate, C.CROSSED, "through")
+    return x.m.permeability * ((1 + b) * x[C.LAST_OCCUPIED] - (1 - b) * x[C.FIRST_OCCUPIED])
+
+
+def _through(x: Means) -> Any:
+    return _blend(x, crossing(x), C.CROSSED, "through")
 
 
 def _through_episode(g: RareEpisodes, lengths: Any) -> Any:
@@ -132,7 +136,7 @@ def _supersaturation(side: str, where: str) -> Observable:
     return Observable(
         f"supersaturation {where} of the step",
         "1",
-        lambda x: supersaturation(_edge_count(x, side) / x.m.a, x.m),
+        lambda x: supersaturation(edge_count(x, side) / x.m.a, x.m),
         lambda g, _: over_equilibrium(g.edge(side) / g.m.a, g.m),
     )
 
@@ -142,7 +146,7 @@ def _correction(side: str, where: str) -> Observable:
     return Observable(
         f"correction f to the linear law, {where}",
         "1/length",
-        lambda x: (_net_attachment(x, side) - _edge_count(x, side)) / x.m.a + x.m.c_eq,
+        lambda x: (net_attachment(x, side) - edge_count(x, side)) / x.m.a + x.m.c_eq,
         lambda g, _: np.maximum(2 * g.edge_pile(side), g.m.k * g.edge("minus")) / g.m.a,
     )
 
@@ -152,7 +156,7 @@ STEP_OBSERVABLES = {
     "density": Observable(
         "adatom density in the step's frame",
         "1/length",
-        lambda x: _profile(x, C.ON_SITE, _edge_count),
+        lambda x: _profile(x, C.ON_SITE, edge_count),
         lambda g, _: per_length(g.sites(), g.m),
         ("site",),
     ),

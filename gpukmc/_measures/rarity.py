@@ -19,6 +19,7 @@ from .dwell_times import DwellTimes
 from .sums_layout import COUNT_BINS, COUNT_CLASSES
 
 DILUTE_K = 0.25
+PILE_DRAINING = 8.0  # in 1/D, times the square of the piles' height
 LONG_EPISODE = 2.0  # times the mean; durations have an exponential tail
 
 
@@ -123,6 +124,27 @@ class RareEpisodes:
     def adatoms(self) -> Any:
         return (self._most > self._fewest) * self._share(self._dwell.on_terrace())
 
+    def meeting_on_terrace(self) -> Any:
+        """Two adatoms that meet, in the balanced number of adatoms.
+
+        One is held up, or is carried by the step, which changes its stay by up to N / 2 times as
+        much. Or a probe finds the pair on one site.
+        """
+        return self._can_meet * self._share(self._dwell.in_pile() * self.m.N / 4)
+
+    def meeting_in_flux(self) -> Any:
+        """Two adatoms that meet, in a balanced flux: the chance that one then leaves elsewhere."""
+        leaks = (
+            phi * (1 - phi * self._dwell.on_edge(side))
+            for side, phi in (("plus", self.m.phi_plus), ("minus", self.m.phi_minus))
+        )
+        leak = np.maximum(np.maximum(*leaks), (self.m.permeability > 0) / self.m.N)
+        return self._can_meet * leak * self._share(self._dwell.in_pile(), probed=False)
+
+    @property
+    def _can_meet(self) -> Any:
+        return self._begun & (self._most > 1)
+
     def occupied(self) -> Any:
         changes = (self._most > self._fewest) | (self._begun & (self._most > 1))
         return changes * self._share(self._dwell.on_terrace())
@@ -132,15 +154,13 @@ class RareEpisodes:
         fewest = np.minimum(self._fewest, COUNT_BINS - 1)[..., None]
         possible = (fewest <= count) & (count <= self._most[..., None])
         life = self._dwell.on_terrace()
-        # A state of more adatoms ends sooner, unless k is so high that tall piles hold the step.
-        piled = np.maximum(self.m.k - DILUTE_K, 0) / ((1 - self.m.k) * (self.m.N - 1)) ** 2
-        if piled.any():
-            sooner = 2 ** np.searchsorted([2, 4, 8], count, side="right")
-            durations = [life / by + piled * n * n for by, n in zip(sooner, count, strict=True)]
-            shares = np.stack([self._share(duration) for duration in durations], axis=-1)
-        else:  # the same, in fewer steps
-            shares = np.stack([self._share(life / n) for n in (1, 2, 4, 8)], axis=-1)
-            shares = shares[..., np.searchsorted([2, 4, 8], count, side="right")]
+        # A state of more adatoms ends sooner, until they are so many that piles hold the step.
+        sooner = 2 ** np.searchsorted([2, 4, 8], count, side="right")
+        sites = self.m.N[..., None] - 1
+        height, k = np.maximum(count / sites - 1, 0), self.m.k[..., None]
+        piled = np.maximum(k - DILUTE_K, 0) * np.square(count / ((1 - k) * sites))
+        durations = life[..., None] / sooner + (piled + PILE_DRAINING * height * height)
+        shares = np.moveaxis(self._share(np.moveaxis(durations, -1, 0)), 0, -1)
         return (possible & (self._most > self._fewest)[..., None]) * shares
 
     def events(self) -> Any:

@@ -14,6 +14,7 @@ import numpy as np
 from .._model.conditions import Conditions
 from .._model.table import Lattice, Models
 from . import intervals
+from .balanced import BALANCED, BALANCED_OBSERVABLES, ESTIMATORS
 from .formulas import Means
 from .observables import OBSERVABLES, Geometry, geometry_of, lattice_axes, layout_for
 from .rarity import RareEpisodes, Window
@@ -39,6 +40,11 @@ class Recipe:
     interval: bool
     observables: tuple[str, ...]
     geometry: Geometry
+    estimator: str = ESTIMATORS[0]
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.estimator == BALANCED
 
     @property
     def sums_layout(self) -> SumsLayout:
@@ -115,11 +121,15 @@ class Batches:
         models: Models,
         spans: np.ndarray,
         conditions: Conditions,
+        is_balanced: bool = False,
     ) -> None:
         self._sums, self._sums_layout, self._lattice = sums, sums_layout, models.lattice()
         self.observables = geometry_of(self._lattice).observables
         self.m, self.times, self._conditions = models[:, None], spans[..., 1], conditions
-        self._spans = spans
+        self._spans, self._is_balanced = spans, is_balanced
+        if is_balanced:
+            self.observables = self.observables | BALANCED_OBSERVABLES
+        self._shared: dict[str, Any] = {}
         self.lengths = intervals.lengths(spans, self.m.D) if sums_layout.interval else None
         self.probes = None if self.lengths is None else intervals.probes(self.lengths, self.m.N)
         self._running = _Weights(self._read(Channel.RUNNING).astype(np.float64))
@@ -150,8 +160,9 @@ class Batches:
             )
         if self.probes is None or channel < Channel.FIRST_OCCUPIED:
             return self._running.estimates(sums)
-        if channel in COUNTED:
-            return self._timed.estimates(sums) * (self.probes * 2.0**intervals.TICK_BITS)
+        if channel in COUNTED or channel == Channel.CARRIED:
+            counts = self._timed.estimates(sums)
+            return np.asarray(counts * along(self.probes * 2.0**intervals.TICK_BITS, counts, 1))
         return (self._timed if channel in TIMED else self._probed).estimates(sums)
 
     def _remembered(self, channel: Channel) -> np.ndarray:
@@ -161,7 +172,14 @@ class Batches:
         return self._known[channel]
 
     def estimate(self, name: str) -> Estimate:
-        means = Means(self._remembered, self.m, self.lengths, self._bessel)
+        means = Means(
+            self._remembered,
+            self.m,
+            self.lengths,
+            self._bessel,
+            self._conditions.schedule.last_factor,
+        )
+        means.shared = self._shared
         with np.errstate(all="ignore"):
             values = self.observables[name].formula(means)
             return Estimate(values[0], values[1:] - values[0])
@@ -187,7 +205,14 @@ class Batches:
 
     def at_times(self, part: slice) -> "Batches":
         models, spans = self.m[:, 0], self._spans[:, part]
-        return Batches(self._sums[:, :, part], self._sums_layout, models, spans, self._conditions)
+        return Batches(
+            self._sums[:, :, part],
+            self._sums_layout,
+            models,
+            spans,
+            self._conditions,
+            self._is_balanced,
+        )
 
     def summary(self, names: Sequence[str]) -> Iterator[tuple[str, slice, np.ndarray]]:
         """Each observable and its error, over the points, a few times, and its own dimensions."""
@@ -207,7 +232,8 @@ class Batches:
     def _slabs(self, names: Sequence[str]) -> Iterator[tuple["Batches", slice, list[str]]]:
         """Scalars go many times at once, to save calls; profiles a few, to stay in the cache."""
         batches, points, samples, width = self._sums.shape
-        for has_dims, values in ((False, min(width, SCALAR_CHANNELS)), (True, width)):
+        of_scalars = width if "imbalance" in names else min(width, SCALAR_CHANNELS)
+        for has_dims, values in ((False, of_scalars), (True, width)):
             chosen = [name for name in names if bool(OBSERVABLES[name].dims) == has_dims]
             step = max(1, SLAB_BYTES // (8 * batches * points * values))
             for at in range(0, samples if chosen else 0, step):
@@ -254,7 +280,14 @@ def summarise(
         for rows in (alike[at : at + step] for at in range(0, len(alike), step)):
             points = [sums[row][..., :width] for row in rows]
             stacked = np.stack(points, axis=1) if len(rows) > 1 else points[0][:, None]
-            batches = Batches(stacked, sums_layout, models[rows], spans[rows], recipe.conditions)
+            batches = Batches(
+                stacked,
+                sums_layout,
+                models[rows],
+                spans[rows],
+                recipe.conditions,
+                recipe.is_balanced,
+            )
             for name, part, values in batches.summary(names):
                 place: Any = (rows, part, *map(slice, values.shape[2:]))
                 found[name][place] = values

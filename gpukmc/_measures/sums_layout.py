@@ -73,10 +73,12 @@ class Channel(enum.IntEnum):
     EXCESS = enum.auto()
     LAB = enum.auto()
     LAB_EXCESS = enum.auto()
+    # Intervals only: the adatoms that the step's moves carry from that site to the next, net.
+    CARRIED = enum.auto()
 
 
 TIMED = [channel for channel in Channel if Channel.FIRST_OCCUPIED <= channel <= Channel.LAST_ALONE]
-COUNTED = [Channel.UPTAKE_PLUS, Channel.UPTAKE_MINUS, Channel.CROSSED]
+COUNTED = [Channel.UPTAKE_PLUS, Channel.UPTAKE_MINUS, Channel.CROSSED]  # in the lanes
 WIDTHS = dict.fromkeys(Channel, 1) | {
     Channel.EDGE: EDGE_STATES,
     Channel.SHIFT_SQUARED: LIMBS,

@@ -10,6 +10,7 @@ with no library's solver: every machine gets the same bits.
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +64,29 @@ class Walk:
     def gathering(self, weight: np.ndarray) -> np.ndarray:
         """The integral of a weight until an adatom leaves, for each site that it starts from."""
         return self._solve(weight, (self._left, self._back), (self._right, self._far))
+
+    @functools.cached_property
+    def _shares(self) -> np.ndarray:
+        """For all sites but the last: the four links of `filling`, and 1, over the pivot."""
+        links = [self._right, self._far, self._left, self._back, [1.0] * len(self._pivots)]
+        return np.array(links) / self._pivots
+
+    @staticmethod
+    def fillings(walks: Sequence["Walk"], sources: np.ndarray) -> np.ndarray:
+        """Do `filling` for many sources at once, over (site, ..., walk)."""
+        shares = np.stack([walk._shares for walk in walks], axis=-1)
+        shares = shares.reshape(*shares.shape[:2], *[1] * (sources.ndim - 2), -1)
+        onward, to_last, inward, from_last, own = shares
+        values = sources.copy()
+        rows = list(values)
+        for row, following, share in zip(rows, rows[1:], onward, strict=False):
+            following += row * share
+        gathered = (values[:-1] * to_last).cumsum(axis=0)[-1]  # in one order, unlike sum
+        values[-1] = (values[-1] + gathered) / np.array([walk._last for walk in walks])
+        values[:-1] = values[:-1] * own + from_last * values[-1]
+        for row, following, share in zip(rows[-2::-1], rows[::-1], inward[::-1], strict=False):
+            row += following * share
+        return values
 
     def _solve(
         self, given: np.ndarray, down: tuple[list, list], up: tuple[list, list]

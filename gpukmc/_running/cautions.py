@@ -1,5 +1,6 @@
 """What a user should know about a study before it runs, and about its result afterwards."""
 
+import logging
 import warnings
 from collections.abc import Iterator
 
@@ -14,7 +15,12 @@ from .._study import steadiness, verdicts
 from .._study.result import DONE, time_dim
 from .._study.study import Study
 from .._study.verdicts import CONVERGED, DRIFTING
+from . import noise
 from .costs import replica_costs
+
+log = logging.getLogger("gpukmc")
+
+LONG_RUN, FAR_SHORTER = 2e9, 2.5  # in events, and as a ratio
 
 CLOCK_RESOLUTION = 2.0**-48  # of the time reached
 FINEST_WAIT = 10  # in units of that; rounding then biases the clock by 4e-4
@@ -45,11 +51,10 @@ def _run_away(study: Study) -> Iterator[Caution]:
 
 def _unsteady(study: Study) -> Iterator[Caution]:
     for row in (rows := np.flatnonzero(study.unsteady))[:1]:
-        conditions = study.recipe.conditions
         yield (
             f"there is no steady state{_where(study, len(rows))}, which are not run and stay NaN. "
             f"At {study.grid.describe(row)}, "
-            f"{steadiness.obstacle(study.grid.model(row), conditions, study.steady)}",
+            f"{steadiness.obstacle(study.grid.model(row), study.recipe, study.steady)}",
             SteadyStateWarning,
         )
 
@@ -103,6 +108,36 @@ def _drifting(study: Study, result: xr.Dataset) -> Iterator[Caution]:
         yield (
             "one replica has no errors, so only a gross drift would be seen; use 32 or more",
             AccuracyWarning,
+        )
+
+
+def _lingering_start(study: Study, result: xr.Dataset) -> Iterator[Caution]:
+    if not study.recipe.is_balanced:
+        return
+    part = study.part(rows := np.flatnonzero(~result[DRIFTING].values))
+    values = {
+        name: result[name].values.reshape(study.points, -1)[rows]
+        for name in ("adatoms", "adatoms_se")
+    }
+    if count := int(steadiness.start_shows(values, part.models, part.times, study.recipe).sum()):
+        yield (
+            f"the errors are so small{_where(study, count)} that what is left of the start may "
+            f"show; pass stretch={2 * study.steady:g} (--stretch), which needs half the replicas",
+            AccuracyWarning,
+        )
+
+
+def _suggest_balance(study: Study) -> None:
+    """Give notice where a plain steady run will be long, and a balanced one far shorter."""
+    if study.recipe.is_balanced or study.recipe.conditions.stop_at or not study.steady:
+        return
+    plain, balanced = noise.steady_costs(study)
+    if plain > LONG_RUN and plain > FAR_SHORTER * balanced:
+        log.warning(
+            'gpukmc: by estimate this takes %.0e events; estimator="balanced" (--estimator '
+            "balanced) would give the same precision about %s times sooner",
+            plain,
+            f"{float(f'{plain / balanced:.1g}'):,.0f}",
         )
 
 
@@ -211,8 +246,10 @@ def before(study: Study) -> None:
     for check in (*checks, _coarse_clock):
         for message, category in check(study):
             warnings.warn(message, category, stacklevel=4)
+    _suggest_balance(study)
 
 
 def after(study: Study, result: xr.Dataset) -> None:
-    for message, category in (*_drifting(study, result), *_ceiling(study, result)):
-        warnings.warn(message, category, stacklevel=4)
+    for check in (_drifting, _lingering_start, _ceiling):
+        for message, category in check(study, result):
+            warnings.warn(message, category, stacklevel=4)

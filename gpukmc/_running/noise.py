@@ -3,13 +3,19 @@
 These are estimates for planning, good to a factor of a few. Times are in 1/D.
 """
 
+import dataclasses
 import math
 
 import numpy as np
 
 from .._measures import intervals
+from .._measures.balanced import BALANCED, BALANCED_OBSERVABLES
 from .._measures.dwell_times import DwellTimes
-from .._model.balance import Balance
+from .._model.balance import Balance, steady_balance
+from .._study import steadiness
+from .._study.study import Study
+
+SAMPLED_POINTS = 8
 
 
 def relative_variance(name: str, balance: Balance, span: float, end: float) -> float:
@@ -49,3 +55,32 @@ def relative_variance(name: str, balance: Balance, span: float, end: float) -> f
     alike = {"desorption_flux": "adatoms", "density_by_count": "density"}
     mean, variance = known.get(alike.get(name, name.removesuffix("_lab")), (math.nan, math.nan))
     return float(variance / mean**2) if mean else math.nan
+
+
+def balanced_gain(name: str, balance: Balance) -> float:
+    """The plain variance over the balanced one. What is left comes from meetings of adatoms."""
+    is_total = name in ("adatoms", "desorption_flux", "step_velocity", "flux_through")
+    if not (is_total or name in ("flux_plus", "flux_minus")):
+        is_improved = name in BALANCED_OBSERVABLES and name.startswith(("density", "super"))
+        return max(1.0, 0.1 / (balance.occupancy.max() or 1e-30)) if is_improved else 1.0
+    return max(1.0, 2 / (balance.occupancy.max() or 1e-30))
+
+
+def steady_costs(study: Study) -> tuple[float, float]:
+    """The draws that a plain steady study needs, and that a balanced one would."""
+    rows, total = np.flatnonzero(~study.unsteady).tolist(), np.zeros(2)
+    picks = rows[:: 1 + len(rows) // SAMPLED_POINTS]
+    factor, goal = study.recipe.conditions.schedule.last_factor, study.goal
+    recipes = study.recipe, dataclasses.replace(study.recipe, estimator=BALANCED)
+    for model in map(study.grid.model, picks):
+        balance, draws = steady_balance(model, factor), steadiness.scales(model, factor).draws
+        for i, recipe in enumerate(recipes):
+            _, since, end = steadiness.times(model, recipe, study.steady) * model.D
+            needs = [
+                relative_variance(name, balance, end - since, end)
+                / (error * error * (balanced_gain(name, balance) if i else 1))
+                for name, error in (goal.precision or {}).items()
+            ]
+            wanted = min(np.nan_to_num(needs).max(initial=0), goal.replicas)
+            total[i] += draws * end * max(wanted, goal.next_stop(0)) * len(rows) / len(picks)
+    return float(total[0]), float(total[1])

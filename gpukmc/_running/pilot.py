@@ -157,6 +157,10 @@ class _Pilot:
         D, (since, until) = self._model.D, intervals.bounds(study.times)[-1]
         span = (until - since) * D * study.recipe.interval
         variances = [noise.relative_variance(name, balance, span, until * D) for name in wanted]
+        if study.recipe.is_balanced:
+            variances = [
+                v / noise.balanced_gain(n, balance) for n, v in zip(wanted, variances, strict=True)
+            ]
         return float(np.max(np.array(variances) / np.square(list(wanted.values()))))
 
     def _storage(self, study: Study, trial: _Trial, replicas: float) -> tuple[float, float]:

@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._measures.intervals import SAMPLINGS
 from .._model.initial import Initial
 from .._model.parameters import Model
 from .._options import Options
@@ -100,6 +101,7 @@ def simulate(
         AccuracyWarning: If a point reaches `replicas` before its precision.
     """
     given = dict(locals())
+    _checks.one_of("sampling", sampling, SAMPLINGS)
     options = Options(**{name: value for name, value in given.items() if name != "model"})
     return run_study(checked_study(model, options), options)
 

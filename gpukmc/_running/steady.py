@@ -20,6 +20,7 @@ def steady(
     *,
     precision: Mapping[str, float] | None = None,
     stretch: float = 1.0,
+    estimator: str = "plain",
     seed: int | np.random.SeedSequence | np.random.Generator | None = None,
     initial: Initial = "steady",
     widths: None = None,
@@ -46,6 +47,8 @@ def steady(
         replicas: The most at each point; the default is 1e7. Without `precision`, the number.
         precision: Relative errors, such as {"flux_plus": 0.01}. The default is `adatoms` to 1%.
         stretch: A factor on both spans, for a point that is `drifting`.
+        estimator: "plain" for time averages, or "balanced" to take from them the noise that BCF
+            can account for. That has no bias, and on a dilute terrace needs far fewer replicas.
 
     Returns:
         The observables that have a steady value, `replicas_done`, `converged` and `drifting`.

@@ -45,7 +45,10 @@ def open_sources(reuse: Any) -> list[Snapshot]:
 
 def _obstacles(source: Snapshot, study: Study) -> Iterator[str]:
     """What rules out the whole source."""
-    theirs, ours = definition.options(source.layout.study), definition.options(study)
+    theirs, ours = (
+        definition.options(one) | {"estimator": one.recipe.estimator}
+        for one in (source.layout.study, study)
+    )
     for name in (name for name in ours if ours[name] != theirs[name]):
         yield definition.contrast(name, theirs[name], ours[name])
     if ours["F_schedule"] != theirs["F_schedule"]:

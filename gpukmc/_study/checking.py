@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .._measures import intervals
+from .._measures.balanced import BALANCE_CHECKS, BALANCED, ESTIMATORS
 from .._measures.observables import OBSERVABLES, available, geometry_of
 from .._measures.statistics import Recipe
 from .._model.conditions import Conditions
@@ -41,6 +42,7 @@ def _with_defaults(given: Options) -> Options:
             defaults |= {"replicas": STEADY_CEILING, "precision": STEADY_PRECISION}
         if given.replicas is None or given.precision is not None:
             defaults["min_replicas"] = FEWEST
+    defaults["estimator"] = ESTIMATORS[0]
     missing = {name: value for name, value in defaults.items() if getattr(given, name) is None}
     return dataclasses.replace(given, **missing)
 
@@ -55,18 +57,24 @@ def checked_study(model: Any, given: Options) -> Study:
     stretch = _checks.real("stretch", given.stretch, 1, 1e6) if given.steady else 0.0
     if stretch:
         one_step(models.first(), "steady")
+    estimator = _checks.one_of("estimator", given.estimator, ESTIMATORS)
+    if estimator == BALANCED and conditions.stop_at:
+        raise ValueError(
+            'estimator="balanced" needs every site to gain as many adatoms as it loses, which is '
+            'not so among the survivors of stop_at; drop stop_at, or use estimator="plain"'
+        )
     names = _checked_observables(given, models, conditions.stop_at, interval)
+    recipe = Recipe(conditions, interval, names, geometry_of(models), estimator)
     goal = Goal.checked(
         given.replicas, checked_precision(given.precision, names), given.min_replicas
     )
     if stretch:
-        times = np.array([steadiness.times(one, conditions, stretch) for one in points])
+        times = np.array([steadiness.times(one, recipe, stretch) for one in points])
         times = times.reshape(*grid.shape, -1)
     elif callable(given.times):
         times = times_at_points(given.times, grid)
     else:
         times = _checks.sample_times(given.times, float(np.max(models.D)))
-    recipe = Recipe(conditions, interval, names, geometry_of(models))
     own_times, seed = bool(stretch) or callable(given.times), checked_seed(given.seed)
     widths = widths_at_points(given.widths, grid)
     study = Study(grid, times, own_times, recipe, goal, seed, widths, stretch)
@@ -81,7 +89,7 @@ def checked_study(model: Any, given: Options) -> Study:
 
 def _refuse_if_certain(study: Study) -> None:
     reasons = [
-        steadiness.can_never_settle(study.grid.model(row), study.recipe.conditions, study.steady)
+        steadiness.can_never_settle(study.grid.model(row), study.recipe, study.steady)
         for row in range(study.points)
     ]
     if all(reasons):
@@ -96,8 +104,9 @@ def _checked_observables(
     if given.observables is not None:
         chosen = _checks.names_among("observables", given.observables, OBSERVABLES)
     wanted = given.precision if isinstance(given.precision, Mapping) else ()
+    added = tuple(BALANCE_CHECKS) if given.estimator == BALANCED else ()
     for option, listed in (("precision", wanted), ("observables", chosen)):
-        for name in filter(OBSERVABLES.__contains__, listed):
+        for name in (name for name in listed if name in OBSERVABLES and name not in added):
             if lack := geometry_of(models).lacks(name, models, stop_at, interval):
                 raise ValueError(f"{option} names {name}, which {lack}")
             if given.steady and name in steadiness.WITHOUT_STEADY_VALUE:
@@ -105,7 +114,7 @@ def _checked_observables(
     names = chosen or available(models, stop_at, interval)
     if not given.steady:
         return names
-    kept = {*names, *steadiness.WATCHED} - set(steadiness.WITHOUT_STEADY_VALUE)
+    kept = {*names, *steadiness.WATCHED, *added} - set(steadiness.WITHOUT_STEADY_VALUE)
     return tuple(name for name in OBSERVABLES if name in kept)
 
 

@@ -46,7 +46,8 @@ def _decoded(given: Any) -> np.ndarray:
 def options(study: Study) -> dict[str, Any]:
     """What, beside its model and its times, decides a point's sums."""
     sampling = SAMPLINGS[study.recipe.interval]
-    return {**study.recipe.conditions.description(), "sampling": sampling, "seed": study.seed}
+    found = {**study.recipe.conditions.description(), "sampling": sampling, "seed": study.seed}
+    return found | {"estimator": study.recipe.estimator} if study.recipe.is_balanced else found
 
 
 def definition(study: Study) -> dict[str, Any]:
@@ -73,7 +74,9 @@ def from_definition(given: Mapping[str, Any], goal: Goal) -> Study:
     conditions = Conditions.checked(initial, given["F_schedule"], given["stop_at"])
     models = Models(fields)
     interval, names = given["sampling"] == "interval", tuple(given["observables"])
-    recipe = Recipe(conditions, interval, names, geometry_of(models))
+    recipe = Recipe(
+        conditions, interval, names, geometry_of(models), given.get("estimator", "plain")
+    )
     grid = Grid(axes, models.fields)
     widths = None if given.get("widths") is None else _decoded(given["widths"])
     times, stretch = _decoded(given["times"]), given.get("steady", 0.0)
@@ -120,6 +123,7 @@ def differences(stored: Study, asked: Study) -> list[str]:
             "steady": f"stretch {study.steady:g}" if study.steady else "no",
             "times": "a function" if study.own_times else study.times.tolist(),
             **options(study),
+            "estimator": study.recipe.estimator,
         }
 
     old, new = facts(stored), facts(asked) | ({"seed": stored.seed} if asked.seed is None else {})

@@ -115,7 +115,7 @@ def attributes(study: Study, backend: str, made_by: Mapping[str, Any]) -> dict[s
         **_widths(study),
         "sampling": SAMPLINGS[study.recipe.interval],
         **study.goal.attributes(),
-        **({"stretch": study.steady} if study.steady else {}),
+        **({"stretch": study.steady, "estimator": study.recipe.estimator} if study.steady else {}),
         "seed": seeds.as_attribute(study.seed),
         "backend": backend,
         **made_by,

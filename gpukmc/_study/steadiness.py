@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._measures.balanced import BALANCE_CHECKS
+from .._measures.statistics import Recipe
 from .._model import criteria
 from .._model.balance import OVERLOADED, steady_balance
 from .._model.conditions import Conditions
@@ -19,7 +21,10 @@ from .._model.table import Models
 
 # In units of the longest stay of an adatom, which is at least the relaxation time.
 SETTLING, WINDOW = 7.0, 14.0
+# The balanced estimator takes out what is linear in a start's error. The rest fades twice as fast.
+BALANCED_SETTLING, BALANCED_WINDOW = 3.0, 4.0
 FEWEST_EVENTS = 1e5  # in a replica's window, so that even 32 replicas see many of any rare thing
+BALANCED_FEWEST_EVENTS = 2e4
 FEWEST_ARRIVALS = 2  # likewise, of adatoms that stay long
 LEAST_SETTLING = 0.1  # of the window
 # Piles at the step are slower than anything in BCF. They begin to matter once site 1 is this much
@@ -32,6 +37,7 @@ NO_TIMES = np.zeros(3)
 WATCHED = ("adatoms", "events")
 WITHOUT_STEADY_VALUE = ("step_position", "step_variance", "density_lab", "excess_density_lab")
 TREND_ERRORS = 4.0
+IMBALANCE_ERRORS = 5.0  # one false alarm in 50,000
 BLOCKED = 3.0  # times BCF's adatoms; only a pile that blocks the step holds so many
 WIDEST_ERROR = 2.5  # times the error that a snapshot would have in BCF
 
@@ -46,6 +52,12 @@ class Scales(NamedTuple):
     edge_excess: float = math.nan  # the occupancy of site 1, less k
     stay: float = math.inf  # of an adatom, from its worst site
     memory: float = math.inf  # the slowest relaxation, with that of piles
+    fullest: float = math.nan  # the largest occupancy
+
+
+def watched(recipe: Recipe) -> tuple[str, ...]:
+    """The observables that `drifts` reads."""
+    return (*WATCHED, *BALANCE_CHECKS) if recipe.is_balanced else WATCHED
 
 
 @functools.lru_cache(maxsize=65_536)
@@ -66,7 +78,9 @@ def scales(model: Model, factor: float) -> Scales:
     waiting = 8 * edge * variance / ((1 - edge) * (1 - edge))
     tail = 1 + 2 * math.sqrt(edge / len(g))
     draws, memory = 2 * occupied + factor * model.epsilon, (stay + waiting) * tail * tail
-    return Scales(False, adatoms, variance, draws, float(g[0]) - model.k, stay, memory)
+    return Scales(
+        False, adatoms, variance, draws, float(g[0]) - model.k, stay, memory, float(g.max())
+    )
 
 
 def _is_driven(m: Any, factor: float) -> Any:
@@ -88,16 +102,16 @@ def _share_left(memory: float, settling: float, window: float) -> float:
     return math.exp(-settling / memory) * -math.expm1(-window / memory) * memory / window
 
 
-def can_never_settle(model: Model, conditions: Conditions, stretch: float) -> str | None:
+def can_never_settle(model: Model, recipe: Recipe, stretch: float) -> str | None:
     """The reason why a point has no steady state to measure, where that is certain."""
-    schedule = conditions.schedule
+    schedule = recipe.conditions.schedule
     factor = schedule.last_factor
     if criteria.outruns_removal(model, factor):
         return "F is more than the step and desorption could ever take away; lower it"
     is_closed = model.phi_plus + model.phi_minus + model.desorption == 0
     if scales(model, factor).is_overloaded and not is_closed:
         return None
-    length = math.inf if is_closed else sum(_spans(model, conditions, stretch))
+    length = math.inf if is_closed else sum(_spans(model, recipe, stretch))
     if not length < LONGEST:
         return (
             "adatoms hardly ever leave the terrace, so it keeps its start; raise phi_plus, "
@@ -111,15 +125,18 @@ def can_never_settle(model: Model, conditions: Conditions, stretch: float) -> st
     return None
 
 
-def obstacle(model: Model, conditions: Conditions, stretch: float) -> str | None:
+def obstacle(model: Model, recipe: Recipe, stretch: float) -> str | None:
     """The reason why a point is not run."""
+    conditions = recipe.conditions
     first, last = conditions.schedule.first_factor, conditions.schedule.last_factor
     needed = (first, last) if conditions.initial == "steady" else (last,)
     is_overloaded = any(scales(model, factor).is_overloaded for factor in needed)
-    return can_never_settle(model, conditions, stretch) or (OVERLOADED if is_overloaded else None)
+    return can_never_settle(model, recipe, stretch) or (OVERLOADED if is_overloaded else None)
 
 
-def _spans(model: Model, conditions: Conditions, stretch: float) -> tuple[float, float]:
+def _spans(model: Model, recipe: Recipe, stretch: float) -> tuple[float, float]:
+    """The settling and the window, in 1/D."""
+    conditions = recipe.conditions
     expected = scales(model, conditions.schedule.last_factor)
     stay, draws = expected.stay, expected.draws
     if not draws or stay == math.inf:
@@ -127,21 +144,29 @@ def _spans(model: Model, conditions: Conditions, stretch: float) -> tuple[float,
     excess = max(expected.edge_excess, 0) / PILING
     affordable = max(1.0, EVENTS_FOR_PILES / (draws * WINDOW * stay))
     stay *= min(1 + excess * excess * excess, MOST_FOR_PILES, affordable)
-    for_rare_ones = max(FEWEST_EVENTS, FEWEST_ARRIVALS * 2 * stay) / draws
-    window = max(WINDOW * stay, min(for_rare_ones, LONGEST / 1e3))
-    settling = max(SETTLING * stay, LEAST_SETTLING * window)
+    fewest = BALANCED_FEWEST_EVENTS if recipe.is_balanced else FEWEST_EVENTS
+    for_rare_ones = max(fewest, FEWEST_ARRIVALS * 2 * stay) / draws
+    settling, window = SETTLING * stay, WINDOW * stay
+    if recipe.is_balanced and excess < 0.5 and not _is_poor_start(model, conditions):
+        slowest = max(stay, expected.memory)
+        settling, window = BALANCED_SETTLING * slowest, BALANCED_WINDOW * slowest
+    elif recipe.is_balanced:  # its errors are too small to hide what piles leave of a start
+        settling = max(settling, SETTLING * expected.memory)
+        window = max(window, BALANCED_WINDOW * expected.memory)
+    window = max(window, min(for_rare_ones, LONGEST / 1e3))
+    settling = max(settling, LEAST_SETTLING * window)
     left = _share_left(expected.memory, stretch * settling, stretch * window)
     if left > MOST_LEFT and _is_poor_start(model, conditions):
         settling, window = SETTLING * expected.memory, max(window, WINDOW * expected.memory)
     return stretch * settling, stretch * window
 
 
-def times(model: Model, conditions: Conditions, stretch: float) -> np.ndarray:
+def times(model: Model, recipe: Recipe, stretch: float) -> np.ndarray:
     """The ends of the three intervals; NO_TIMES if there is an obstacle."""
-    if obstacle(model, conditions, stretch):
+    if obstacle(model, recipe, stretch):
         return NO_TIMES
-    settling, window = _spans(model, conditions, stretch)
-    last_switch = conditions.schedule.last_switch * (model.F > 0)
+    settling, window = _spans(model, recipe, stretch)
+    last_switch = recipe.conditions.schedule.last_switch * (model.F > 0)
     return last_switch + np.array([settling / 2, settling, settling + window]) / model.D
 
 
@@ -153,6 +178,28 @@ def _start_error(model: Model, conditions: Conditions, adatoms: float) -> float:
     start = conditions.start(model)
     error = abs(float((start.fixed + start.mean).sum()) - adatoms)
     return max(error, adatoms) if conditions.schedule.last_switch else error
+
+
+def _scaled_spans(model: Model, ends: np.ndarray) -> tuple[float, float]:
+    return 2 * (ends[1] - ends[0]) * model.D, (ends[2] - ends[1]) * model.D
+
+
+def _balanced_start_shows(
+    model: Model, conditions: Conditions, ends: np.ndarray, adatoms: float, error: float
+) -> bool:
+    """Whether what the start may leave in the balanced mean is over half of its error.
+
+    Only what is not linear in BCF is left: the start's lack of correlations between pairs of
+    adatoms, which fades twice as fast as one adatom's stay, and a share of its error in density.
+    """
+    factor = conditions.schedule.last_factor
+    if not (_is_driven(model, factor) or _is_poor_start(model, conditions)):
+        return False
+    expected, spans = scales(model, factor), _scaled_spans(model, ends)
+    of_pairs = abs(adatoms - expected.adatoms) + expected.fullest * adatoms / 4
+    of_density = of_pairs / (adatoms or 1) * _start_error(model, conditions, adatoms)
+    left = of_pairs * _share_left(expected.memory / 2, *spans)
+    return bool(left + of_density * _share_left(expected.memory, *spans) > error / 2 > 0)
 
 
 def _is_unsteady(
@@ -171,7 +218,7 @@ def _is_unsteady(
         return True
     if later > BLOCKED * expected.adatoms + TREND_ERRORS * min(error, max(widest, 1.0)):
         return True
-    settling, window = 2 * (ends[1] - ends[0]) * model.D, (ends[2] - ends[1]) * model.D
+    settling, window = _scaled_spans(model, ends)
     if _is_driven(model, factor):
         # A few trapped replicas hide a trend in their own noise. But that noise tells how long
         # the number of adatoms stays away from its mean.
@@ -188,14 +235,34 @@ def drifts(
     done: np.ndarray,
     models: Models,
     ends: np.ndarray,
-    conditions: Conditions,
+    recipe: Recipe,
 ) -> np.ndarray:
-    """Whether each point that has replicas shows a sign of not being steady."""
+    """Whether each point that has replicas shows a sign of not being steady.
+
+    It reads nothing that the verdict itself changes, so it can be asked again of a stored result.
+    """
     found = (done > 0) & np.isnan(values["events"][:, -1])  # stop_at has ended them all
+    name, conditions = "plain_adatoms" if recipe.is_balanced else "adatoms", recipe.conditions
     for i in np.flatnonzero((done > 0) & ~found).tolist():
-        adatoms = values["adatoms"][i, -2:], values["adatoms_se"][i, -2:]
-        found[i] = _is_unsteady(models.model(i), conditions, ends[i], int(done[i]), *adatoms)
+        model, adatoms = models.model(i), (values[name][i, -2:], values[f"{name}_se"][i, -2:])
+        found[i] = _is_unsteady(model, conditions, ends[i], int(done[i]), *adatoms)
+        if recipe.is_balanced and not found[i]:
+            miss, error = values["imbalance"][i, -1], values["imbalance_se"][i, -1]
+            found[i] = abs(miss) > IMBALANCE_ERRORS * error
     return np.asarray(found)
+
+
+def start_shows(
+    values: Mapping[str, np.ndarray], models: Models, ends: np.ndarray, recipe: Recipe
+) -> np.ndarray:
+    """Whether each point's balanced mean has grown so precise that its start may show in it."""
+    means, errors = values["adatoms"][:, -1], values["adatoms_se"][:, -1]
+    found = np.zeros(len(means), bool)
+    for i in np.flatnonzero(errors > 0).tolist():
+        found[i] = _balanced_start_shows(
+            models.model(i), recipe.conditions, ends[i], means[i], errors[i]
+        )
+    return found
 
 
 def certain_zeros(m: Models, factor: float) -> dict[str, Any]:

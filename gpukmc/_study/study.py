@@ -12,6 +12,7 @@ from .._measures import intervals, statistics
 from .._measures.statistics import Recipe
 from .._model.parameters import PARAMETERS
 from .._model.table import Lattice, Models
+from . import steadiness
 from .grid import Grid
 from .precision import Goal, Precision
 
@@ -67,7 +68,23 @@ class Part(NamedTuple):
         spans = intervals.bounds(self.times)
         if last:
             sums, spans = [one[:, -1:] for one in sums], spans[:, -1:]
-        return statistics.summarise(sums, self.models, spans, self.recipe, self.longest, names)
+        recipe, longest = self.recipe, self.longest
+        if last or not recipe.is_balanced:
+            return statistics.summarise(sums, self.models, spans, recipe, longest, names)
+        # The balance holds only in a steady state, so a point that drifts gets plain means.
+        names = names and [*dict.fromkeys([*names, *steadiness.watched(recipe)])]
+        found = statistics.summarise(sums, self.models, spans, recipe, longest, names)
+        done = np.array([recipe.sums_layout.replicas_in(one) for one in sums])
+        drifts = steadiness.drifts(found, done, self.models, self.times, recipe)
+        if rows := np.flatnonzero(drifts).tolist():
+            some = [sums[row] for row in rows]
+            plain = dataclasses.replace(recipe, estimator="plain")
+            again = statistics.summarise(
+                some, self.models[rows], spans[rows], plain, longest, names
+            )
+            for name, values in again.items():
+                found[name][rows] = values
+        return found
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

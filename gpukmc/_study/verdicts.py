@@ -26,7 +26,7 @@ def flag_names(study: Study) -> list[str]:
 
 def watched(study: Study) -> list[str]:
     """The observables that the verdicts need."""
-    of_steadiness = steadiness.WATCHED if study.steady else ()
+    of_steadiness = steadiness.watched(study.recipe) if study.steady else ()
     return list(dict.fromkeys([*(study.precision or ()), *of_steadiness]))
 
 
@@ -55,7 +55,7 @@ def flags(values: Values, done: np.ndarray, study: Study, rows: Any) -> dict[str
     }
     if study.steady:
         part, judged = study.part(rows), np.where(is_judged, done, 0)
-        drifts = steadiness.drifts(values, judged, part.models, part.times, study.recipe.conditions)
+        drifts = steadiness.drifts(values, judged, part.models, part.times, study.recipe)
         found[DRIFTING] = drifts | study.unsteady[rows]
         found[CONVERGED] &= ~found[DRIFTING]
     return found

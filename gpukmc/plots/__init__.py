@@ -4,10 +4,11 @@ Error bars are one standard error. "length" is the unit of a, and "time" is that
 """
 
 from ._one_step import density, flux, trajectory
-from ._sweeps import step_position, step_variance, sweep_line, sweep_map
+from ._sweeps import bcf_deviation, step_position, step_variance, sweep_line, sweep_map
 from ._trains import coarsening, growth_rates, steps, structure_factor, surface, width_distribution
 
 __all__ = [
+    "bcf_deviation",
     "coarsening",
     "density",
     "flux",

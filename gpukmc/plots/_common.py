@@ -15,7 +15,8 @@ from .._study import reading
 from .._study.verdicts import DRIFTING
 
 # The colour-blind-safe palette of Okabe and Ito (2008).
-BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
+BLUE, VERMILION = "#0072B2", "#D55E00"
+BCF = "#009E73"  # theory has this colour in every plot, and nothing else has
 NOT_STEADY = "drifting: no steady state"
 
 

@@ -15,14 +15,14 @@ from .._model.conditions import Conditions
 from .._model.parameters import Model
 from .._study import reading
 from . import _common as common
-from ._common import BLUE, GREEN, VERMILION
+from ._common import BCF, BLUE, VERMILION
 from ._trains import steps
 
 MOST_TURNS = 100  # round the ring; a line of more would hide the adatoms
 
 
-def _continuum(point: xr.Dataset, model: Model) -> xr.Dataset:
-    """BCF for one sample, or for a result that has no time."""
+def _bcf_profile(point: xr.Dataset, model: Model) -> xr.Dataset:
+    """BCF in the continuum for one sample, and on the lattice for a steady state."""
     conditions = Conditions.from_attributes(point.attrs)
     options: dict[str, Any] = {"F_schedule": conditions.schedule.pairs()}
     times = [float(point["time"])] if "time" in point.coords else []
@@ -31,7 +31,7 @@ def _continuum(point: xr.Dataset, model: Model) -> xr.Dataset:
     elif not times and options["F_schedule"] and "window" in point.attrs:
         times, options["sampling"] = np.unique(point.attrs["window"]).tolist(), "interval"
     if not times:
-        return theory.bcf_steady_state(model, **options)
+        return theory.bcf_steady_state(model, lattice=True, **options)
     schedule = conditions.schedule.coarsened(times[0], times[-1])  # each switch costs a restart
     options["F_schedule"] = schedule.pairs()
     found = theory.bcf(model, times, conditions.initial, **options).isel(time=-1)
@@ -61,12 +61,12 @@ def density(
     ax.set_title(common.when(point))
     if bcf:
         try:
-            continuum = _continuum(point, model)
+            expected = _bcf_profile(point, model)
         except ValueError:
             ax.plot([], [], " ", label="BCF has no solution here")
         else:
-            label = "BCF, early pulses averaged" if continuum.attrs.get("averaged") else "BCF"
-            ax.plot(continuum["site"], continuum["density"], ":", color=GREEN, lw=2.5, label=label)
+            label = "BCF, early pulses averaged" if expected.attrs.get("averaged") else "BCF"
+            ax.plot(expected["site"], expected["density"], ":", color=BCF, lw=2.5, label=label)
     ax.set(
         xlabel="site, counted from the step", ylabel=common.label_of(point["density"], "density")
     )
@@ -91,7 +91,7 @@ def flux(
     common.draw_points(ax, sigma, point, f"flux_{name}", xerr=errors, label="KRSOS")
     span = np.linspace(float(sigma.min()), float(sigma.max()), 200)
     slope = model.D * getattr(model, f"phi_{name}") * model.a
-    ax.plot(span, sign * model.c_eq * slope * span, color=VERMILION, label="linear law (BCF)")
+    ax.plot(span, sign * model.c_eq * slope * span, color=BCF, label="linear law (BCF)")
     if fit is not None:
         law = np.polynomial.Polynomial([0, *fit["kappa"].values])
         ax.plot(span, sign * model.c_eq * law(span), "--k", lw=1.2, label=f"fit of order {order}")

@@ -1,5 +1,7 @@
 """Scalars against time or swept parameters."""
 
+import contextlib
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,13 +9,15 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 
-from .. import _checks
+from .. import _checks, analysis
+from .._errors import SteadyStateWarning
 from .._measures.labels import BOUNDS
 from .._measures.observables import OBSERVABLES
 from .._study import reading
 from .._study.verdicts import DRIFTING
+from ..analysis._deviation import IN_BCF, lattice_bcf
 from . import _common as common
-from ._common import BLUE
+from ._common import BCF, BLUE, VERMILION
 
 
 def step_position(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
@@ -32,7 +36,7 @@ def _scalar(result: xr.Dataset, name: str, dimensions: int) -> xr.Dataset:
     if name in OBSERVABLES:
         reading.require(result, [name], "this plot")
     _checks.one_of("variable", name, list(map(str, reading.checked_dataset(result).data_vars)))
-    data = result[[variable for variable in (name, f"{name}_se") if variable in result]]
+    data = result[[variable for variable in (name, f"{name}_se", "bcf") if variable in result]]
     if DRIFTING in result and name != DRIFTING:
         data[DRIFTING] = result[DRIFTING]
     if BOUNDS in result.coords and result[name].attrs.get("cell_methods") == "time: mean":
@@ -61,13 +65,18 @@ def sweep_line(
     ax: Axes | None = None,
     x: str | None = None,
     arrhenius: bool = False,
+    bcf: bool = True,
 ) -> Axes:
     """A scalar against its one dimension: a swept parameter, at the last time, or else time.
 
     Args:
         x: Another coordinate along that dimension to plot against, such as "k".
         arrhenius: Plot the logarithm of its size against 1000 / temperature.
+        bcf: Lay BCF on the lattice over a steady state.
     """
+    if bcf and name in IN_BCF and name in reading.checked_dataset(result):
+        with contextlib.suppress(ValueError):  # it is no steady state of one step
+            result = result.assign(bcf=lattice_bcf(result[[name]], False, "")[name])
     data = _scalar(result, name, 1)
     along = [str(key) for key, values in data.coords.items() if values.dims == data[name].dims]
     x = x or ("temperature" if arrhenius else None)
@@ -87,6 +96,37 @@ def sweep_line(
             xscale=common.scale_of(abscissa.values), xlabel=common.label_of(abscissa, abscissa.name)
         )
         ax.set_ylabel(common.label_of(data[name]))
+    if "bcf" in data and data["bcf"].notnull().any():
+        line = (1000 / abscissa, abs(data["bcf"])) if arrhenius else (abscissa, data["bcf"])
+        ax.plot(*line, ":", color=BCF, lw=2.5, label="BCF")
+        ax.legend(fontsize="small")
+    common.finish(ax, data)
+    return ax
+
+
+def bcf_deviation(result: xr.Dataset, name: str = "adatoms", *, ax: Axes | None = None) -> Axes:
+    """A steady state's relative departure from BCF, along one swept parameter or along the sites.
+
+    It is drawn against BCF with and without crowding. Over two parameters it is a map, without.
+    """
+    reading.require(result, [_checks.one_of("variable", name, IN_BCF)], "plots.bcf_deviation")
+    kept = result[[key for key in (name, f"{name}_se", DRIFTING) if key in result]]
+    with warnings.catch_warnings(action="ignore", category=SteadyStateWarning):
+        found = [analysis.bcf_deviation(kept, crowding) for crowding in (False, True)]
+    label = f"{name.replace('_', ' ')} / BCF - 1"
+    found[0][name].attrs["long_name"] = label
+    if sum(size > 1 for size in found[0][name].shape) == 2:
+        return sweep_map(found[0], name, ax=ax)
+    ax = common.axes_of(ax)
+    ax.axhline(0, color=BCF, ls=":", lw=2.5)
+    for one, text, colour in zip(
+        found, ("BCF", "BCF with crowding"), (BLUE, VERMILION), strict=True
+    ):
+        data = _scalar(one, name, 1)
+        x = data[data[name].dims[0]]
+        common.draw_points(ax, x, data, name, color=colour, label=f"from {text}")
+    ax.set(xscale=common.scale_of(x.values), xlabel=common.label_of(x, x.name), ylabel=label)
+    ax.legend(fontsize="small")
     common.finish(ax, data)
     return ax
 

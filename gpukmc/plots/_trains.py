@@ -15,7 +15,7 @@ from .._model.conditions import Conditions
 from .._model.parameters import MAX_RING
 from .._study import reading
 from . import _common as common
-from ._common import BLUE, GREEN, VERMILION
+from ._common import BCF, BLUE
 
 MOST_TIMES = 4  # whose curves share one plot
 SMOOTH_STEPS = 128  # theory's curves are those of a ring of so many
@@ -116,7 +116,7 @@ def growth_rates(
             except ValueError:
                 ax.plot([], [], " ", label=f"{name} has no solution here")
             else:
-                colour = VERMILION if is_static else GREEN
+                colour = BCF
                 ax.plot(curve["mode"] / finer, curve, style, color=colour, label=name + note)
     common.draw_points(
         ax, rates["mode"], rates, "growth_rate", label="KRSOS", markersize=5, zorder=3

@@ -139,7 +139,18 @@ def bcf_steady_state(
     With `F_schedule` it is the one that follows the last switch.
     """
     terrace = Terrace(one_step(model, "bcf_steady_state"), (law_plus, law_minus), lattice, crowding)
-    factor = checked_schedule(F_schedule).last_factor
+    excess = _steady_excess(terrace, checked_schedule(F_schedule).last_factor)
+    return labels.point_dataset(terrace.observables(excess), model.N, dataclasses.asdict(model))
+
+
+def steady_values(model: Model, factor: float, crowding: bool) -> dict[str, Any]:
+    """The observables of lattice BCF's steady state, without their labels."""
+    terrace = Terrace(model, (None, None), True, crowding)
+    return terrace.observables(_steady_excess(terrace, factor))
+
+
+def _steady_excess(terrace: Terrace, factor: float) -> np.ndarray:
+    model = terrace.model
     takes_up = terrace.plus.coef.any() or terrace.minus.coef.any() or model.desorption
     if model.drift and not (takes_up or factor * model.F):
         raise ValueError(
@@ -155,4 +166,4 @@ def bcf_steady_state(
                 stride /= 2
             else:
                 excess, reached, stride = found, share, 2 * stride
-    return labels.point_dataset(terrace.observables(excess), model.N, dataclasses.asdict(model))
+    return excess

@@ -71,6 +71,7 @@ class SteadyCase(NamedTuple):
     precision: dict[str, float]
     max_adatoms: int = 0  # that its exact steady state needs, unless that is the equilibrium
     initial: Any = "steady"
+    estimator: str = "plain"
 
 
 STEADY_CASES = {
@@ -83,6 +84,19 @@ STEADY_CASES = {
     "high k": SteadyCase(Model(4, 0.6), {"adatoms": 0.05}),
     "high k, from empty": SteadyCase(Model(3, 0.6), {"adatoms": 0.05}, initial="empty"),
     "from a pile": SteadyCase(Model(4, 0.1, 0.005), {"adatoms": 0.05}, 24, Fixed([0, 12, 0])),
+}
+_LOOSE = {"adatoms": 0.5}  # which 32 replicas meet
+STEADY_CASES |= {
+    f"balanced, {name}": SteadyCase(model, precision, max_adatoms, estimator="balanced")
+    for name, (model, precision, max_adatoms) in {
+        "k = 1e-6": (Model(12, 1e-6, 1e-6), _LOOSE, 3),
+        "k = 2e-5": (Model(20, 2e-5, 1e-5), _LOOSE, 3),
+        "k = 1e-3": (Model(10, 1e-3, 1e-3, 1, 1, 0.1), _LOOSE, 6),
+        "k = 1e-3, tight": (Model(8, 1e-3, 1e-3), {"adatoms": 1e-4}, 6),
+        "all options": (Model(5, 0.02, 0.02, 1, 0.5, 1, 1, 0.02, 0.3, 0.2), _LOOSE, 10),
+        "k = 0.1": (Model(4, 0.1, 0.005), {"flux_plus": 0.02}, 24),
+        "k = 0.5": (Model(4, 0.5), _LOOSE, 0),
+    }.items()
 }
 
 
@@ -145,7 +159,8 @@ def train_trials(case: dict[str, Any], replicas: int, runs: int, **machine: Any)
 
 def steady_trials(name: str, runs: int, **machine: Any) -> Trials:
     """A run that is `drifting` counts as a miss of every value."""
-    model, precision, max_adatoms, initial = STEADY_CASES[name]
+    model, precision, max_adatoms, initial, estimator = STEADY_CASES[name]
+    machine |= {"estimator": estimator}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SteadyStateWarning)
         result = steady(

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""A study to copy: the steady step flux of a real material at three temperatures, to 1%.
+"""A study to copy: the steady step flux of a metal-like terrace at three temperatures, to 1%.
 
 scripts/studies/temperature.toml is the same study for `gpukmc run`.
 """
@@ -17,6 +17,7 @@ result = gpukmc.steady(
     sweep={"temperature": [400, 450, 500]},
     precision={"flux_plus": 0.01},
     observables=["flux_plus", "adatoms"],
+    estimator="balanced",
     seed=1,
 ).reset_coords(drop=True)
 print(result[["flux_plus", "flux_plus_se", "adatoms", "replicas_done"]].to_dataframe())

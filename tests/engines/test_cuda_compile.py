@@ -20,7 +20,7 @@ def nvrtc():
 @pytest.mark.slow
 @pytest.mark.parametrize("architecture", kernel_report.ARCHITECTURES)
 def test_the_kernels_fit_their_budget(architecture):
-    lightest_and_heaviest = [kernel_report.VARIANTS[i] for i in (0, 7, -1)]
+    lightest_and_heaviest = [kernel_report.VARIANTS[i] for i in (0, 7, 11, -1)]
     for variant in kernel_report.VARIANTS if architecture in (60, 70) else lightest_and_heaviest:
         found = sass.resources(sass.compile_cubin(source(variant), architecture)[1])
         assert found.registers * BLOCK_THREADS * resident_blocks(variant) <= 65_536

@@ -144,7 +144,7 @@ def test_the_known_answers_are_the_twins(engine, name):
 
 
 def test_every_kernel_has_a_known_answer():
-    assert len({job.point.variant for job in known_answers.jobs().values()}) == 12
+    assert len({job.point.variant for job in known_answers.jobs().values()}) == 16
 
 
 @pytest.mark.parametrize(

@@ -173,7 +173,7 @@ def test_a_flux_in_equilibrium_cannot_have_a_relative_precision():
 @pytest.mark.parametrize("name", coverage.STEADY_CASES)
 def test_the_exact_steady_states_do_not_depend_on_their_cut(name):
     """They would where growth can run away, and then a drifting run would be right."""
-    model, _, cut, _ = coverage.STEADY_CASES[name]
+    model, _, cut, *_ = coverage.STEADY_CASES[name]
     at_cut, beyond = (float(coverage.exact_steady(model, n).adatoms) for n in (cut, cut + 2))
     assert at_cut == pytest.approx(beyond, rel=1e-5)
 

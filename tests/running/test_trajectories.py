@@ -51,6 +51,6 @@ def test_the_picture_shows_the_lab_frame():
     alone = simulate(model, TIMES, 1, seed=5, backend="cpu")
     np.testing.assert_array_equal(ax.collections[0].get_array().filled(0).T, alone.density_lab)
     path = ax.lines[0].get_ydata()
-    np.testing.assert_array_equal(path[np.isfinite(path)], alone.step_position % model.N)
+    np.testing.assert_array_equal(path[path == np.rint(path)], alone.step_position % model.N)
     with pytest.raises(ValueError, match=r"choices are \[3, 0\]"):
         plots.trajectory(replayed, 1)

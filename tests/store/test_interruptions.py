@@ -86,9 +86,9 @@ def test_an_interrupt_saves_what_has_returned(store, monkeypatch, replicas_run):
     monkeypatch.setattr(planning, "SECONDS_PER_BYTE", 0)
     real = loop.Run._merge
 
-    def interrupting(self, piece, sums):
-        real(self, piece, sums)
-        if piece.stop > 100:
+    def interrupting(self, *job):
+        real(self, *job)
+        if job[2] > 100:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

@@ -33,6 +33,7 @@ class LaneSet:
     def __init__(self, job: Job) -> None:
         self._point = point = job.point
         self._bare = point._replace(intervals=None, extras=None, train=None)  # one type for all
+        self._carries = point.variant.carries or None
         batches, samples, channels = point.sums_shape
         self._differences = np.zeros((batches * samples + 1, channels), np.int64)
         pending = job.replicas
@@ -74,7 +75,7 @@ class LaneSet:
     def advance(self, rounds: int) -> int:
         point, work = self._point, self.work
         status = kernel.advance(
-            self.terrace, self._bare, work, point.intervals, point.extras, rounds
+            self.terrace, self._bare, work, point.intervals, point.extras, self._carries, rounds
         )
         if status == kernel.ENDED:
             self._ended.append(restoring.read(self.terrace, point, work, work.queue[FREE]))

@@ -1,7 +1,7 @@
 """The lockstep loop: every lane fires one event a round, and none ever waits for another.
 
-`intervals` and `extras` are the point's. As arguments that may be None they make numba compile a
-kernel for each combination, without the code that it does not need.
+`intervals`, `extras` and `carries` are the point's. As arguments that may be None they make numba
+compile a kernel for each combination, without the code that it does not need.
 """
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..._study.streams import PROBE_STREAM
 from ..contract import Extras, Intervals, Point
 from . import lanes as fields
 from .caching import cached_kernel
+from .carrying import count_carried
 from .compiling import inline
 from .generators import WORD, exponential, philox, xoshiro
 from .gillespie import schedule
@@ -128,6 +129,7 @@ def advance(
     work: Work,
     intervals: Intervals | None,
     extras: Extras | None,
+    carries: bool | None,
     budget: int,
 ) -> int:
     """Work for about `budget` rounds, and stop where states are taken: before the events fire.
@@ -159,6 +161,8 @@ def advance(
         if not width or (rounds and rounds >= budget):
             break
         fire(terrace, width, intervals, extras)
+        if carries is not None:
+            count_carried(terrace, width, point, work)
         if rounds % TRIM_EVERY == 0:
             if get(queue, SETTLING):
                 break

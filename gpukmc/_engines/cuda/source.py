@@ -102,5 +102,7 @@ def source(variant: Variant) -> str:
         text = resources.files("gpukmc.kernels").joinpath(name).read_text(encoding="utf-8")
         return _INCLUDE.sub(lambda match: expand(match[1]), text.replace("#pragma once\n", ""))
 
-    switches = zip(("USES_PLANES", "INTERVAL", "EXTENDED", "TRAIN"), variant, strict=True)
+    switches = zip(
+        ("USES_PLANES", "INTERVAL", "EXTENDED", "TRAIN", "CARRIES"), variant, strict=True
+    )
     return "".join(f"#define {name} {int(on)}\n" for name, on in switches) + expand("krsos.cu")
