@@ -11,6 +11,8 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
+from . import _limits
+
 MAX_SAMPLES = 100_000
 MAX_SCALED_TIME = 1e18
 
@@ -74,15 +76,15 @@ def increasing(name: str, values: Any) -> None:
         raise ValueError(f"{name} must increase, but {values[i + 1]} follows {values[i]}")
 
 
-def sample_times(values: Any, D: float) -> Any:
+def sample_times(values: Any, D: float, limit: float = MAX_SCALED_TIME) -> Any:
     """Return increasing times >= 0 that the clock can reach at hop rate D."""
     times = real_array("times", values, MAX_SAMPLES)
     if times.min() < 0:
         raise ValueError(f"times must be at least 0, not {times.min()}")
     increasing("times", times)
-    if float(times[-1]) * D > MAX_SCALED_TIME:
+    if float(times[-1]) * D > limit:
         raise ValueError(
-            f"times reach D*t = {float(times[-1]) * D:g}; the limit is {MAX_SCALED_TIME:g}. "
+            f"times reach D*t = {float(times[-1]) * D:g}; the limit is {limit:g}. "
             "Times are in the unit of 1/D: seconds, if D is per second"
         )
     return times
@@ -108,18 +110,23 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     )
 
 
+def switch(name: str, value: Any) -> bool | None:
+    """Return True, False or None."""
+    if not (value is None or type(value).__name__ == "bool"):  # NumPy's has that name too
+        raise TypeError(f"{name} must be True, False or None, not {value!r}")
+    return None if value is None else bool(value)
+
+
 def memory_budget() -> int:
     """Bytes that one call may plan to use."""
-    import psutil
-
-    return int(psutil.virtual_memory().total // 2)
+    return _limits.memory_limit() // 2
 
 
 def fits_in_memory(what: str, size: float, fix: str) -> None:
     if size > memory_budget():
         raise ValueError(
             f"{what} needs {byte_size(size)}; the limit is {byte_size(memory_budget())}, "
-            f"half of this machine's memory. {fix}"
+            f"half of the memory that this process may use. {fix}"
         )
 
 

@@ -73,7 +73,8 @@ struct Job {
         for (int i = 0; i < 3; i++) cell.events[i] = given[JOB_CELL_EVENTS + i];
 #if TRAIN
         const int* word = in.trains + given[JOB_TRAIN_OFFSET];
-        train.steps = *word++, train.repulsion = __int_as_float(*word++);
+        train.steps = *word++, train.kinds = 1 + *word++;
+        train.repulsion = __int_as_float(*word++);
         for (auto& row : train.slots)
             for (float& bound : row) bound = __int_as_float(*word++);
         train.start = word;

@@ -45,7 +45,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK_THREADS, RESIDENT_BLOCKS)
         if (!is_ready && !is_retired) {  // part: visit
             budget -= replica.effort();
             if (thread.phase == NEW || replica.visit()) {  // part: new replica
-                budget -= (job.start_cells + job.samples) / 4;
+                budget -= replica.start_effort();
                 const bool stays = job.keeps && thread.phase != NEW && thread.events >= job.keeps - 1;
                 is_retired = stays || !replica.start_next(progress + job.counter);
                 thread.phase = stays ? ENDED : is_retired ? RETIRED : RUNNING;
@@ -90,4 +90,13 @@ extern "C" __global__ void __launch_bounds__(BLOCK_THREADS)
     if (row[STATE_REPLICA] < 0) return;
     if (errand == ERRAND_RESTORE) restore(replica, row, entries + 2 * offsets[place]);
     else list_entries(replica, entries + 2 * offsets[place]);
+}
+
+// A wrong last bit changes few events, so the arithmetic is also checked by itself. Each row of
+// `values` holds a, b and c, and gets a b + c and a / b in place of the first two.
+extern "C" __global__ void arithmetic(float* values, int rows) {
+    if (threadIdx.x >= rows) return;
+    float* row = values + 3 * threadIdx.x;
+    const float a = row[0], b = row[1], c = row[2];
+    row[0] = a * b + c, row[1] = __fdiv_rn(a, b);
 }

@@ -1,8 +1,9 @@
 // Adding one replica's state to the sums that gpukmc/_measures/sums_layout.py lays out.
 //
-// Three things keep the atomics few and apart. A state is added at the first sample time that it
-// holds for and subtracted after the last, however many lie between. Neighbouring replicas are in
-// different batches. And blocks take turns among several copies of the array.
+// Four things keep the atomics few and apart. A state is added at the first sample time that it
+// holds for and subtracted after the last, however many lie between. Of the step, only what has
+// changed is. Neighbouring replicas are in different batches. And blocks take turns among several
+// copies of the array.
 #pragma once
 #include "scratch.cuh"
 
@@ -25,20 +26,39 @@ struct Rows {
     }
 };
 
-__device__ inline void record_step(Rows rows, int edge, i64 events, i64 shift) {
+// What a replica has in the sums of its step, from some sample time on. Zeroed memory has nothing.
+struct Step {
+    i64 events, shift;
+    int edge_plus_1;
+};
+
+__device__ inline void add_square(Rows rows, i64 shift, i64 sign) {
     constexpr i64 LIMB = (i64(1) << LIMB_BITS) - 1;
-    const bool by_edge = !INTERVAL && rows.keeps(CHANNEL_EDGE);
-    rows.add_at(by_edge ? rows.at[CHANNEL_EDGE] + edge : rows.at[CHANNEL_RUNNING], 1);
-    rows.add(CHANNEL_EVENTS, events);
-    rows.add(CHANNEL_SHIFT, shift);
     const i64 size = shift < 0 ? -shift : shift, high = size >> LIMB_BITS;
     const u32 low = size & LIMB;
     const i64 square = u64(low) * low;
-    rows.add(CHANNEL_SHIFT_SQUARED, square & LIMB);
+    rows.add(CHANNEL_SHIFT_SQUARED, sign * (square & LIMB));
     if (__builtin_expect(size >> LIMB_BITS / 2 != 0, 0)) {  // part: far step
         const i64 cross = 2 * high * low;
-        rows.add(CHANNEL_SHIFT_SQUARED, (square >> LIMB_BITS) + (cross & LIMB), 1);
-        rows.add(CHANNEL_SHIFT_SQUARED, high * high + (cross >> LIMB_BITS), 2);
+        rows.add(CHANNEL_SHIFT_SQUARED, sign * ((square >> LIMB_BITS) + (cross & LIMB)), 1);
+        rows.add(CHANNEL_SHIFT_SQUARED, sign * (high * high + (cross >> LIMB_BITS)), 2);
+    }
+}
+
+// From this row on, the sums hold `after` in place of `before`.
+__device__ inline void replace_step(Rows rows, const Step& before, Step after) {
+    const bool by_edge = !INTERVAL && rows.keeps(CHANNEL_EDGE);
+    const int had = before.edge_plus_1, has = after.edge_plus_1;
+    if (by_edge ? had != has : !had != !has) {  // part: edge
+        const int first = by_edge ? rows.at[CHANNEL_EDGE] - 1 : rows.at[CHANNEL_RUNNING];
+        if (had) rows.add_at(first + by_edge * had, -1);
+        if (has) rows.add_at(first + by_edge * has, 1);
+    }
+    rows.add(CHANNEL_EVENTS, after.events - before.events);
+    if (after.shift != before.shift) {  // part: shift
+        rows.add(CHANNEL_SHIFT, after.shift - before.shift);
+        add_square(rows, before.shift, -1);
+        add_square(rows, after.shift, 1);
     }
 }
 

@@ -31,6 +31,7 @@ struct alignas(THREAD_BYTES) Thread {
     u32 first_row;                    // of its batch, in the sums
     int next_sample, step_site, probe_offset, piece;
     Phase phase;
+    Step recorded;  // it holds up to `next_sample`, and must be replaced or withdrawn there
     Hot hot;
 };
 static_assert(sizeof(Thread) == THREAD_BYTES, "the host allocates THREAD_BYTES a thread");
@@ -113,6 +114,15 @@ struct Replica : Hot {
         return rounds;
     }
 
+    // Of starting a replica, in rounds.
+    __device__ int start_effort() const {
+        int cells = job.start_cells;
+#if TRAIN
+        cells += job.train.has_two_kinds() ? job.cells : 0;
+#endif
+        return (cells + job.samples) / 4;
+    }
+
     // Record what the next event passes. Return whether the replica has ended.
     __device__ bool visit() {
         bank_counters();
@@ -129,11 +139,13 @@ struct Replica : Hot {
 #endif
         if (until > since) {  // part: sample
             Rows rows = rows_of(since);
+            const Step step = {thread.events, thread.shift, edge + 1};
+            replace_step(rows, thread.recorded, step);
+            thread.recorded = until < samples ? step : Step{};
             if (until < samples) {
                 rows.until = u32(until - since) * job.channels[CHANNELS];
                 thread.next_sample = until, due = job.due[2 * until];
             }
-            record_step(rows, edge, thread.events, thread.shift);
 #if TRAIN
             record_widths(rows, terrace, scratch);
 #endif
@@ -141,6 +153,7 @@ struct Replica : Hot {
         }
 #if EXTENDED
         if (until < samples && room < 1) {  // part: stop
+            withdraw_step();
             record_end(rows_of(until));
             return true;
         }
@@ -191,6 +204,7 @@ struct Replica : Hot {
     // At the end of a launch, so long before a 32-bit counter could overflow.
     __device__ void suspend() {
         bank_counters();
+        withdraw_step();
         if (thread.phase == OWING) thread.phase = RUNNING;
 #if INTERVAL
         if (thread.phase == RUNNING) integrals.flush(rows_of(thread.next_sample), menu(), 0);
@@ -201,6 +215,11 @@ struct Replica : Hot {
   private:
     __device__ Rows rows_of(int sample) const {
         return {job.channels, sums, thread.first_row + u32(sample) * job.channels[CHANNELS], 0};
+    }
+
+    __device__ void withdraw_step() {
+        if (thread.recorded.edge_plus_1) replace_step(rows_of(thread.next_sample), thread.recorded, {});
+        thread.recorded = {};
     }
 
     __device__ void record_state(Rows rows, i64 weight) const {
@@ -244,7 +263,7 @@ struct Replica : Hot {
         terrace.shape(job.train.steps, cells);
 #pragma unroll 1
         for (int step = 0, cell = 0; step < job.train.steps; step++) {  // part: initial step
-            terrace.put_step(scratch, step, cell, job.train.start[step]);
+            terrace.put_step(scratch, job.train, step, cell, job.train.start[step]);
             cell += job.train.start[step] - 1;
         }
 #endif

@@ -60,7 +60,7 @@ __device__ inline void restore(Replica& r, const i64* row, const i64* entries) {
     occupied -= r.job.train.steps;
     r.terrace.shape(r.job.train.steps, r.cells);
     for (int step = 0, i = occupied; step < r.job.train.steps; step++, i++)
-        r.terrace.put_step(r.scratch, step, entries[2 * i], entries[2 * i + 1]);
+        r.terrace.put_step(r.scratch, r.job.train, step, entries[2 * i], entries[2 * i + 1]);
 #endif
 #pragma unroll 1
     for (int i = 0; i < occupied; i++) r.terrace.fill(r.scratch, entries[2 * i], entries[2 * i + 1]);

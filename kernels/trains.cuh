@@ -9,8 +9,10 @@
 // What a block knows of its job's train.
 struct Train {
     const int* start;  // the widths that a replica begins with
-    int steps;
+    int steps, kinds;
     float repulsion, slots[SLOT_ROWS][EDGE_STATES];
+
+    __device__ bool has_two_kinds() const { return EXTENDED && kinds > 1; }
 };
 
 // 1 / (width - 1)^2 - 1 / width^2.
@@ -62,8 +64,10 @@ struct Terrace {
         if ((event & (AT_OCCUPIED | GIVES)) == (AT_OCCUPIED | GIVES)) {  // part: event, slot
             const int way = menu.actions[choice.action].sideways;
             const float lot = random.on_circle(random.next());
-            const int column = (on_minus = way > 0) + 2 * (lot < 0);
-            const bool at_step = scratch.count(move.source) & (on_minus ? STEP_ON_RIGHT : STEP_ON_LEFT);
+            const int cuts = scratch.count(move.source);
+            const int kind = EXTENDED && cuts & ON_ODD_TERRACE ? ODD_COLUMN : 0;
+            const int column = (on_minus = way > 0) + 2 * (lot < 0) + kind;
+            const bool at_step = cuts & (on_minus ? STEP_ON_RIGHT : STEP_ON_LEFT);
             move.target = wrap(move.source + way, cells);
             if (at_step && lot < train.slots[ATTACH_ROW][column]) {  // part: event, attachment
                 const i64 word = scratch.count(on_minus ? move.target : move.source);
@@ -80,11 +84,17 @@ struct Terrace {
         } else if (event & GIVES) {  // part: event, detachment
             const int drawn = choice.place / u32(cells / steps);
             const int last = wrap_left(first(scratch, drawn) - 1, cells);
-            if (scratch.count(last) < UNIT) step = drawn, move.step = -1;
+            bool detaches = scratch.count(last) < UNIT;
+            if (detaches && train.has_two_kinds()) {  // part: event, kind
+                const float lot = random.on_circle(random.next());
+                const int column = on_minus + 2 * (lot < 0) + ODD_COLUMN * (drawn & 1);
+                detaches = lot < train.slots[DETACH_ROW][column];
+            }
+            if (detaches) step = drawn, move.step = -1;
             move.target = wrap_left(last - on_minus, cells);
         }
         if (step >= 0) {  // part: event, step
-            if (!move_step(scratch, step, move.step, train.repulsion, random)) move.step = 0;
+            if (!move_step(scratch, step, move.step, train, random)) move.step = 0;
             move.takes = move.step > 0, move.gives = move.step < 0;
             move.minus_step = on_minus ? move.step : 0;
         }
@@ -99,6 +109,11 @@ struct Terrace {
     }
 
     __device__ void clear(Scratch scratch) {
+        const bool is_marked = EXTENDED && steps && scratch.count(first(scratch, 1)) & ON_ODD_TERRACE;
+#pragma unroll 1
+        for (int cell = 0; is_marked && cell < cells; cell++) {  // part: clearing marks
+            scratch.count(cell) = 0;
+        }
 #pragma unroll 1
         while (length) {  // part: clearing
             scratch.count(listed(scratch, --length)) = 0;
@@ -113,9 +128,14 @@ struct Terrace {
     // After `clear`, and before any step or adatom is put.
     __device__ void shape(int all_steps, int all_cells) { steps = all_steps, cells = all_cells; }
 
-    __device__ void put_step(Scratch scratch, int step, int cell, int sites) {
+    __device__ void put_step(Scratch scratch, const Train& train, int step, int cell, int sites) {
         first(scratch, step) = cell, width(scratch, step) = sites;
         toggle_cut(scratch, step, cell);
+#pragma unroll 1
+        while (train.has_two_kinds() && step & 1 && --sites) {  // part: marking
+            scratch.count(cell) ^= ON_ODD_TERRACE;
+            cell = wrap(cell + 1, cells);
+        }
     }
 
     // Put adatoms on an empty cell.
@@ -138,14 +158,17 @@ struct Terrace {
         scratch.count(wrap_left(cell - 1, cells)) ^= STEP_ON_RIGHT;
     }
 
-    __device__ bool move_step(Scratch scratch, int step, int way, float repulsion, Xoshiro& random) {
+    __device__ bool move_step(Scratch scratch, int step, int way, const Train& train,
+                              Xoshiro& random) {
         const int left = wrap_left(step - 1, steps), cell = first(scratch, step);
         int& shrinking = width(scratch, way > 0 ? step : left);
         int& growing = width(scratch, way > 0 ? left : step);
-        if (shrinking <= NARROWEST || !is_accepted(random, repulsion, shrinking, growing)) return false;
+        if (shrinking <= NARROWEST || !is_accepted(random, train.repulsion, shrinking, growing))
+            return false;
         shrinking--, growing++;
         toggle_cut(scratch, step, cell);
         toggle_cut(scratch, step, first(scratch, step) = wrap(cell + way, cells));
+        if (train.has_two_kinds()) scratch.count(wrap_left(cell - (way < 0), cells)) ^= ON_ODD_TERRACE;
         return true;
     }
 };
@@ -172,23 +195,52 @@ __device__ inline void add_limbs(Rows rows, int group, int item, i64 value, int 
         rows.add(group, limb < limbs - 1 ? value & ((1 << LIMB_BITS) - 1) : value, item + limb);
 }
 
+// Going round the ring from its widest terrace, which is in no bunch, meets each bunch whole.
+__device__ inline void record_bunches(Rows rows, const Terrace& terrace, Scratch scratch, int step) {
+    const int steps = terrace.steps, N = terrace.cells / steps + 1;
+    int bunches = 0, all_steps = 0, all_sites = 0, terraces = 0, sites = 0, narrowest = N;
+#pragma unroll 1
+    for (int left = steps; left; left--) {  // part: bunch
+        const int width = terrace.width(scratch, step = wrap(step + 1, steps));
+        if (width < N) {
+            terraces++, sites += width, narrowest = min(narrowest, width);
+        } else if (terraces) {
+            rows.add(CHANNEL_BUNCHES_BY_SIZE, 1, terraces);
+            rows.add(CHANNEL_SITES_BY_SIZE, sites, terraces);
+            rows.add(CHANNEL_NARROWEST_BY_SIZE, narrowest, terraces);
+            bunches++, all_steps += terraces + 1, all_sites += sites;
+            terraces = sites = 0, narrowest = N;
+        }
+    }
+    rows.add(CHANNEL_BUNCHES, bunches);
+    rows.add(CHANNEL_BUNCH_STEPS, all_steps);
+    rows.add(CHANNEL_BUNCH_SITES, all_sites);
+}
+
 __device__ inline void record_widths(Rows rows, const Terrace& terrace, Scratch scratch) {
     const int steps = terrace.steps, N = terrace.cells / steps + 1;
     i64 squares = 0, heights = 0, height_squares = 0;
-    int height = 0, widest = 0;
+    int height = 0, widest = 0, widest_step = 0, narrowest = N, odd_sites = 0;
 #pragma unroll 1
     for (int step = 0; step < steps; step++) {  // part: width
         const int width = terrace.width(scratch, step), excess = width - N;
-        squares += i64(excess) * excess, height += excess, widest = width > widest ? width : widest;
+        squares += i64(excess) * excess, height += excess;
+        if (width > widest) widest = width, widest_step = step;
+        narrowest = min(narrowest, width), odd_sites += step & 1 ? width : 0;
         heights += height, height_squares += i64(height) * height;
         rows.add(CHANNEL_TERRACES, width, step);
         rows.add(CHANNEL_WIDTH_COUNTS, 1, min(width, WIDEST_BIN * N) - NARROWEST);
     }
     rows.add(CHANNEL_WIDEST, widest);
+    rows.add(CHANNEL_NARROWEST_WIDTH, narrowest);
+    rows.add(CHANNEL_ODD_SITES, odd_sites);
     add_limbs(rows, CHANNEL_WIDTH_SQUARES, 0, squares, LIMBS);
     // Either product may wrap, but their difference stays below 2^61.
     const u64 spread = u64(steps) * height_squares - u64(heights) * heights;
     add_limbs(rows, CHANNEL_HEIGHT_SQUARES, 0, spread, LIMBS);
+    // Every other sum over bunches is divided by one of these two.
+    if (rows.keeps(CHANNEL_BUNCHES) | rows.keeps(CHANNEL_BUNCHES_BY_SIZE))
+        record_bunches(rows, terrace, scratch, widest_step);
 #pragma unroll 1
     for (int gap = 0; gap <= steps / 2 && rows.keeps(CHANNEL_WIDTH_PAIRS); gap++) {  // part: gap
         i64 total = 0;

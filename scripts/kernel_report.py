@@ -31,6 +31,7 @@ ROUNDS = 100_000  # several replicas a lane
 
 # The card of the estimate is an A100: 108 multiprocessors at 1.41 GHz.
 ISSUE_CYCLES, BYTES_A_SECOND = 108 * 1.41e9, 1.555e12
+ATOMICS_A_SECOND = 80 * 1.41e9  # assumed: one a cycle in each of 80 slices of its cache
 WORD_TRAFFIC = 64  # bytes: a word that no cache holds is read and written back in a sector of 32
 
 
@@ -70,10 +71,16 @@ def warp_cost(name: str, sampling: str, extended: bool = False, rounds: int = RO
 def estimate(cost: warps.Cost) -> str:
     """Draws a second on the card above, by whichever limit binds."""
     by_memory = BYTES_A_SECOND / (WORD_TRAFFIC * max(cost.words, 1e-9))
-    low, high = (min(ISSUE_CYCLES * issued / cost.everything, by_memory) for issued in (64, 128))
-    if low == by_memory:
-        return f"{low:.1e}, by memory"
-    return f"{low:.1e} to {high:.1e}, by {'both' if high == by_memory else 'instructions'}"
+    most, cause = min(
+        (by_memory, "memory"), (ATOMICS_A_SECOND / max(cost.atomics, 1e-9), "atomics")
+    )
+    low, high = (min(ISSUE_CYCLES * issued / cost.everything, most) for issued in (64, 128))
+    if low == most:
+        return f"{low:.1e}, by {cause}"
+    causes = ["instructions", "idle lanes"][: 1 + (cost.busy < 2 / 3)]
+    return (
+        f"{low:.1e} to {high:.1e}, by {' and '.join([*causes, cause] if high == most else causes)}"
+    )
 
 
 def print_warps(by_part: bool) -> None:
@@ -86,12 +93,25 @@ def print_warps(by_part: bool) -> None:
     heading(
         "Workload",
         *(f"{kind}: event, in all" for kind in kinds),
-        *("Words of memory a draw", "Estimated draws a second, with instants"),
+        *(
+            "Words of memory a draw",
+            "Atomics a draw",
+            "Lanes busy",
+            "Estimated draws a second, with instants",
+        ),
     )
     for name in WORKLOADS | TRAINS:
         costs = [warp_cost(name, *options) for options in kinds.values()]
         counts = (f"{cost.event:.0f}, {cost.everything:.0f}" for cost in costs)
-        row(name, *counts, f"{costs[0].words:.2f}", estimate(costs[0]))
+        plain = costs[0]
+        row(
+            name,
+            *counts,
+            f"{plain.words:.2f}",
+            f"{plain.atomics:.2f}",
+            f"{plain.busy:.0%}",
+            estimate(plain),
+        )
         if by_part:
             row(
                 "",

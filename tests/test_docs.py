@@ -98,6 +98,8 @@ def test_the_reference_is_complete():
         ("fast_growth.py --scale 0.01", "quasi_static", 1),
         ("electromigration.py --scale 0.004", "bcf", 1),
         ("coarsening.py --scale 0.005", "exponent", 1),
+        ("pairing.py --scale 0.01", "by step flow", 1),
+        ("real_drift.py --scale 0.01", "exponent", 1),
         ("bunching.py --scale 0.01", "bunching.png", 1),
         ("verify.py --scale 0.0002", "pass", 0),
         ("benchmark.py --help", "--backend", 0),

@@ -109,6 +109,10 @@ class Replica:
     def cell_of(self, j):
         return (self.s + j - 1) % self.sites
 
+    def is_mixed(self):
+        """Whether there are steps of two kinds."""
+        return False
+
     def side_rates(self):
         return {"left": 1 - self.model.drift, "right": 1 + self.model.drift}
 
@@ -137,7 +141,7 @@ class Replica:
     def cell_event(self, place):
         """What the occupied cell that was drawn does."""
         m = self.model
-        if not (m.drift or m.desorption) and self.cell_total() == 2:
+        if not (m.drift or m.desorption or self.is_mixed()) and self.cell_total() == 2:
             return "right" if place & 1 else "left"
         rates = {"desorb": m.desorption / m.D, **self.side_rates()}
         rarest, second, commonest = sorted(rates, key=rates.get)

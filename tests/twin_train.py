@@ -19,6 +19,13 @@ def on_arc(lot, share):
     return lot < f32(share - 1 if lot < 0 else share)
 
 
+def bunches(widths, N):
+    """The widths of each bunch's terraces."""
+    for m, width in enumerate(widths):
+        if width < N <= widths[m - 1]:
+            yield list(itertools.takewhile(lambda w: w < N, widths[m:] + widths[:m]))
+
+
 class Train(twin.Replica):
     def lay_out(self, point):
         self.M, self.ring = self.model.steps, self.model.steps * self.model.N
@@ -44,26 +51,48 @@ class Train(twin.Replica):
     def cell_of(self, site):
         return (self.open_sites().index(site) + self.x[0]) % self.sites
 
-    def slot(self, side):
+    def terrace_of(self, site):
+        return min(range(self.M), key=lambda m: (site - self.x[m]) % self.ring)
+
+    def is_mixed(self):
+        return {self.model.odd_plus, self.model.odd_minus, self.model.odd_hop} != {1}
+
+    def factor_of(self, name, m):
+        """On a rate of step or terrace m."""
+        return getattr(self.model, f"odd_{name}") if m % 2 else 1
+
+    def slot(self, side, terrace=0):
         """The rates of a hop, of attaching and of crossing."""
         m = self.model
-        hop, phi = (1 + m.drift, m.phi_minus) if side == "right" else (1 - m.drift, m.phi_plus)
-        return hop, phi, m.permeability * hop
+        hop, phi = 1 - m.drift, m.phi_plus * self.factor_of("plus", terrace)
+        if side == "right":
+            hop, phi = 1 + m.drift, m.phi_minus * self.factor_of("minus", terrace + 1)
+        return hop * self.factor_of("hop", terrace), phi, m.permeability * hop
 
     def side_rates(self):
-        slots = {side: self.slot(side) for side in ("left", "right")}
-        return {side: max(hop, attach + cross) for side, (hop, attach, cross) in slots.items()}
+        slots = {side: (self.slot(side, 0), self.slot(side, 1)) for side in ("left", "right")}
+        return {
+            side: max(max(hop, attach + cross) for hop, attach, cross in both)
+            for side, both in slots.items()
+        }
 
     def cell_total(self):
+        if self.is_mixed():
+            return sum(self.side_rates().values()) + self.model.desorption / self.model.D or 1
         more = (max(phi + cross - hop, 0) for hop, phi, cross in map(self.slot, ("left", "right")))
         return super().cell_total() + sum(more)
+
+    def takes_offer(self, name, m):
+        """A detachment is offered at the rate of the faster kind of step."""
+        share = self.factor_of(name, m) / max(self.factor_of(name, 1), 1)
+        return not self.is_mixed() or on_arc(self.on_circle(next(self.words)), share)
 
     def edge_rates(self):
         m = self.model
         return {
             "deposit": self.M * m.epsilon * (not self.deposits_apart),
-            "detach+": self.M * (m.k * m.phi_plus),
-            "detach-": self.M * (m.k * m.phi_minus),
+            "detach+": self.M * (m.k * m.phi_plus * max(m.odd_plus, 1)),
+            "detach-": self.M * (m.k * m.phi_minus * max(m.odd_minus, 1)),
         }
 
     def may_move(self, m, way):
@@ -86,7 +115,8 @@ class Train(twin.Replica):
 
     def use_slot(self, site, side):
         way, lot = 1 if side == "right" else -1, self.on_circle(next(self.words))
-        hop, attach, cross = (rate / (self.side_rates()[side] or 1) for rate in self.slot(side))
+        rates = self.slot(side, self.terrace_of(site))
+        hop, attach, cross = (rate / (self.side_rates()[side] or 1) for rate in rates)
         m, target = self.step_at(site + way), site + way
         if m is None:
             happened = "hop" if on_arc(lot, hop) else None
@@ -115,7 +145,9 @@ class Train(twin.Replica):
             self.change(self.site_of(place), 1)
         elif event:
             m = place // (self.model.N - 1)
-            if self.nu[(self.x[m] - 1) % self.ring] or not self.may_move(m, -1):
+            is_free = not self.nu[(self.x[m] - 1) % self.ring]
+            side = "plus" if event.endswith("+") else "minus"
+            if not (is_free and self.takes_offer(side, m) and self.may_move(m, -1)):
                 return None
             self.shift(m, -1)
             self.change((self.x[m] + (1 if event == "detach+" else -1)) % self.ring, 1)
@@ -144,6 +176,15 @@ class Recorder(twin.Recorder):
         for m, width in enumerate(widths):
             self.add(Channel.TERRACES, width, m)
             self.add(Channel.WIDTH_COUNTS, 1, min(width, 4 * r.model.N) - 2)
+        self.add(Channel.NARROWEST_WIDTH, min(widths))
+        self.add(Channel.ODD_SITES, sum(widths[1::2]))
+        for bunch in bunches(widths, r.model.N):
+            self.add(Channel.BUNCHES, 1)
+            self.add(Channel.BUNCH_STEPS, len(bunch) + 1)
+            self.add(Channel.BUNCH_SITES, sum(bunch))
+            self.add(Channel.BUNCHES_BY_SIZE, 1, len(bunch))
+            self.add(Channel.SITES_BY_SIZE, sum(bunch), len(bunch))
+            self.add(Channel.NARROWEST_BY_SIZE, min(bunch), len(bunch))
         for gap in range(r.M // 2 + 1):
             pairs = sum(e * excess[(m + gap) % r.M] for m, e in enumerate(excess))
             self.add_limbs(Channel.WIDTH_PAIRS, pairs, 2, 2 * gap)

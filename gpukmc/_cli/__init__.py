@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -27,8 +28,17 @@ def _fail(message: Any, status: int) -> int:
     return status
 
 
+def _leave(status: int) -> int:
+    """Exit at once if a thread is still inside the compiler, which cannot be stopped."""
+    if any(thread.name.startswith("gpukmc") for thread in threading.enumerate()):
+        sys.stdout.flush()
+        os._exit(status)
+    return status
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     args = parse(argv)
+    args.began = time.monotonic()  # a time limit also covers the imports
     if argv is None:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # a pre-empted job saves first
         if hasattr(sys.stdout, "reconfigure") and sys.stdout.errors == "strict":
@@ -38,7 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             for category in (SteadyStateWarning, AccuracyWarning):
                 warnings.simplefilter("default", category)
             warnings.showwarning = _show_warning
-            return int(import_module(f"_cli.{args.command}").main(args) or 0)
+            status = int(import_module(f"_cli.{args.command}").main(args) or 0)
+            return _leave(status) if status and argv is None else status
     except (ValueError, TypeError) as error:
         return _fail(error, MISTAKE)
     except BrokenPipeError:  # as from `| head`
@@ -55,6 +66,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         resumes = args.command == "run" and args.output
         advice = "; the same command resumes" if resumes else ""
         print(f"\ngpukmc: stopped{advice}", file=sys.stderr)
-        if any(thread.name == "gpukmc" for thread in threading.enumerate()):
-            os._exit(INTERRUPTED)  # a thread is still inside the compiler, which cannot be stopped
-        return INTERRUPTED
+        return _leave(INTERRUPTED)

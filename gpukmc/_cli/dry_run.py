@@ -1,19 +1,25 @@
 """`gpukmc run --dry-run`: the size and the time of a study, from a short pilot."""
 
+import contextlib
+import dataclasses
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .. import theory
 from .._checks import byte_size
+from .._model.parameters import is_train
+from .._model.table import Models
 from .._options import Options
 from .._running import cautions, pilot
-from .._running.costs import shares_done
+from .._running.costs import events_until, replica_costs, shares_done
 from .._running.hardware import open_workers
 from .._running.long_jobs import work_done
 from .._running.simulate import with_seed
 from .._store import claim, opening
 from .._store import reuse as reusing
+from .._store.adapting import adapted
 from .._store.checkpoints import OPEN, Checkpoints
 from .._store.layout import Damaged
 from .._store.snapshot import Snapshot
@@ -21,6 +27,8 @@ from .._study import result
 from .._study.study import Study
 from .._study.verdicts import CONVERGED
 from . import tables
+
+BUNCH_STEPS = 10
 
 
 def _duration(seconds: float) -> str:
@@ -63,7 +71,35 @@ def _in_hand(study: Study, root: Path | None, reuse: Any) -> tuple[np.ndarray, n
     return np.minimum(done + begun, np.maximum(done, study.replicas)), unsettled
 
 
+def _bunching(study: Study) -> dict[str, str]:
+    """What uneven terraces would add to the time of the costliest point of a train."""
+    row = int(replica_costs(study).argmax())
+    model, conditions = study.grid.model(row), study.recipe.conditions
+    if not is_train(model):
+        return {}
+    size, end = min(model.steps, BUNCH_STEPS), study.part([row]).times[0, -1]
+    bunched = {"N": size * model.N, "F": size * model.F, "steps": max(model.steps // size, 1)}
+    even, uneven = (
+        events_until(Models(vars(model) | changes), conditions, end)[0] for changes in ({}, bunched)
+    )
+    outlook = ""
+    with contextlib.suppress(ValueError):  # it has two kinds of step, or no steady state
+        grown = dataclasses.replace(
+            model, F=model.F * float(conditions.schedule.mean_factor(0, end))
+        )
+        rate = float(theory.growth_rates(grown, repulsion="metropolis")["growth_rate"].max())
+        outlook = "By BCF they are stable. "
+        if rate * end > 1e-3:
+            outlook = f"By BCF waves in them grow by a factor e in t = {1 / rate:.2g}. "
+    return {
+        "bunching": f"that time is for even terraces. {outlook}Bunches of {size} steps would take "
+        f"about {max(float(uneven / max(even, 1e-100)), 1):.2g} times as long (estimate); a jam, "
+        "or adatoms trapped between touching steps, far longer"
+    }
+
+
 def report(study: Study, root: Path | None, options: Options) -> None:
+    study = adapted(study, root, reusing.open_sources(options.reuse), options.observables is None)
     cautions.before(study)
     done, unsettled = _in_hand(study, root, options.reuse)
     workers = open_workers(options, study)
@@ -86,5 +122,6 @@ def report(study: Study, root: Path | None, options: Options) -> None:
         "store size": f"about {byte_size(found.size)} (estimate; "
         f"{byte_size(largest)} before compression)",
         "time": time,
+        **_bunching(study),
     }
     print(tables.facts(tables.study_facts(study) | estimates))

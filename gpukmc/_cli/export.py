@@ -3,27 +3,31 @@
 import argparse
 import bz2
 import contextlib
+import functools
 import gzip
 import io
 import lzma
 import math
 import mimetypes
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TextIO
 
+import pandas as pd
 import xarray as xr
 
-from .. import _checks
+from .. import _checks, analysis
 from .._measures.labels import BOUNDS, WINDOW
 from .._measures.observables import OBSERVABLES, lattice_axes
 from .._model.table import Lattice
 from .._store.reader import load
 from .._study import reading
 from .._study.grid import boxes
+from .._study.precision import MAX_REPLICAS
 from .._study.result import DONE
 from .._study.verdicts import FLAGS
-from . import values
+from . import selecting, values
 from .outputs import checked_output, writing
 
 ROWS_AT_ONCE = 200_000
@@ -73,6 +77,62 @@ def write(result: xr.Dataset, names: list[str], file: TextIO, separator: str = "
             rows.to_csv(file, sep=separator, header=False, index=False, lineterminator="\n")
 
 
+def _steps(result: xr.Dataset, args: argparse.Namespace) -> pd.DataFrame:
+    """One replica's steps: a row for each time and step."""
+    number = _checks.whole(
+        "--replica", values.number("--replica", args.replica), 0, MAX_REPLICAS - 1
+    )
+    if several := [dim for dim in reading.sweep_dims(result) if result.sizes[dim] > 1]:
+        raise ValueError(f"--replica needs one point of the sweep; add --select {several[0]}=VALUE")
+    point = result.squeeze(reading.sweep_dims(result))
+    if args.times is None and "time" not in point.coords:
+        raise ValueError("a steady state has no sample times; add --times")
+    times = (
+        point["time"].values
+        if args.times is None
+        else values.numbers("times", values.from_flag("times", args.times))
+    )
+    one = selecting.replayed(point, number, times)
+    table = one[["step_position"]]
+    if "terrace_width" in one:
+        table["terrace_width"] = ("replica", "time", "step"), one["terrace_width"].values
+    return table.to_dataframe(table["step_position"].dims).reset_index().dropna()
+
+
+def _growth_rates(result: xr.Dataset, args: argparse.Namespace) -> pd.DataFrame:
+    """A row for each point and each mode that could be followed."""
+    reading.require_train(result, "--growth-rates")
+    start, stop = (values.number(f"--{name}", vars(args)[name]) for name in ("start", "stop"))
+    rates = analysis.growth_rates(
+        result, selecting.filled_by(result) if start is None else start, stop
+    )
+    table = rates.to_dataframe(rates["growth_rate"].dims).reset_index()
+    return table[[*map(str, rates.coords), *map(str, rates.data_vars)]].dropna(subset="growth_rate")
+
+
+def _writer(args: argparse.Namespace, names: list[str] | None) -> Callable[[TextIO, str], Any]:
+    """What writes the table that was asked for. All that can fail on the input has been done."""
+    needs = {"times": "replica", "start": "growth_rates", "stop": "growth_rates"}
+    for flag, needed in needs.items():
+        if vars(args)[flag] is not None and not vars(args)[needed]:
+            raise ValueError(
+                f"--{flag} belongs to --{needed.replace('_', '-')}; add that, or drop it"
+            )
+    result = selecting.selected(load(args.store), args.select)
+    if args.replica is None and not args.growth_rates:
+        names = names or [name for name in OBSERVABLES if name in result.data_vars]
+        reading.require(result, names, "export")
+        return functools.partial(write, result, names)
+    if names:
+        raise ValueError(
+            "--variables chooses among the means; drop it with --replica or --growth-rates"
+        )
+    table = (_growth_rates if args.growth_rates else _steps)(result, args)
+    return lambda file, separator: table.to_csv(
+        file, sep=separator, index=False, lineterminator="\n"
+    )
+
+
 def _format(name: str) -> tuple[str, Any]:
     """The separator and the compressor that a file's name asks for."""
     path = Path(name.lower())
@@ -95,11 +155,9 @@ def main(args: argparse.Namespace) -> None:
     ]
     output = None if args.output in (None, "-") else checked_output(args.output, args.store)
     separator, compressor = _format(args.output or "")
-    result = load(args.store)
-    names = names or [name for name in OBSERVABLES if name in result.data_vars]
-    reading.require(result, names, "export")
+    write_to = _writer(args, names or None)
     if output is None:
-        write(result, names, sys.stdout)
+        write_to(sys.stdout, separator)
         return
     with contextlib.ExitStack() as stack:
         file = stack.enter_context(writing(output))
@@ -107,6 +165,6 @@ def main(args: argparse.Namespace) -> None:
             file = stack.enter_context(compressor(file, "wb"))
         text = io.TextIOWrapper(file, encoding="utf-8", newline="")
         try:
-            write(result, names, text, separator)
+            write_to(text, separator)
         finally:
             text.detach()

@@ -5,11 +5,13 @@ import argparse
 import numpy as np
 
 from .. import _checks
-from .._store import reader
+from .._running.long_jobs import work_done
 from .._store.checkpoints import ENDED, OPEN, Checkpoints
 from .._store.layout import STATES, open_layout
+from .._store.preview import preview
 from .._store.snapshot import Snapshot
-from .._study.result import shown
+from .._study import jams
+from .._study.result import UNFINISHED
 from .._study.verdicts import CONVERGED, DRIFTING
 from . import tables
 
@@ -18,11 +20,21 @@ def main(args: argparse.Namespace) -> None:
     layout = open_layout(_checks.path("store", args.store))
     snapshot = Snapshot(layout)
     size, mended = snapshot.inspect()
-    study, result = layout.study, shown(layout.study, reader.dataset(snapshot))
+    study, result = layout.study, preview(layout)
+    checkpoints = Checkpoints(layout)
+    rows = range(study.points if checkpoints.size(OPEN) else 0)
+    begun = sum(
+        work_done(study, row, job) - max(snapshot.done[row] - job.start, 0)
+        for row in rows
+        for job in checkpoints.open_ranges(row, snapshot.done[row])
+    )
     attrs, done = result.attrs, np.minimum(snapshot.done, study.replicas)
     total = study.points * study.replicas
+    share = f"{int((done.sum() + max(begun, 0)) * 100 // total)}%"
+    if begun > 0:
+        share = f"{share} of the work, by estimate, with those under way"
     progress = (
-        f"{int(done.sum()):,} of {total:,} replicas ({int(done.sum()) * 100 // total}%), "
+        f"{int(done.sum()):,} of {total:,} replicas ({share}), "
         f"{np.count_nonzero(done == study.replicas):,} of {study.points:,} points finished"
     )
     if study.precision:
@@ -32,6 +44,8 @@ def main(args: argparse.Namespace) -> None:
             f"{int(snapshot.done.sum()):,} replicas; {converged.sum():,} of {study.points:,} "
             f"points converged, {short:,} at the ceiling"
         )
+        if begun > 0:
+            progress += f", and the work of about {begun:,.1f} more under way"
     if study.steady:
         progress += f", {result[DRIFTING].values.sum():,} drifting or without a steady state"
     about = {
@@ -42,7 +56,6 @@ def main(args: argparse.Namespace) -> None:
         "written by": f"gpukmc {attrs['gpukmc_version']} on {attrs['backend']}; format version "
         f"{attrs['format_version']}, random-stream version {attrs['stream_version']}",
     }
-    checkpoints = Checkpoints(layout)
     about["states"] = "none"
     if checkpoints.size():
         whole, unfinished, ended = (
@@ -58,5 +71,9 @@ def main(args: argparse.Namespace) -> None:
             "damaged or being written. gpukmc reads the sums instead; the same run mends them for "
             "other programs"
         )
+    if jam := jams.complaint(jams.jam_times(result).values):
+        about["warning"] = jam
     print(tables.facts(about), end="\n\n")
+    if UNFINISHED in result.attrs:
+        print("Unfinished: these include running replicas, at the times that they have passed.")
     print(tables.results(result))

@@ -16,7 +16,8 @@ def _own_stream(path: Path) -> int | None:
     """Standard output or error, if the path is one of them under any name."""
     for descriptor in (1, 2):
         with contextlib.suppress(OSError):
-            if os.path.samestat(path.stat(), os.fstat(descriptor)):
+            about = path.stat()  # on Windows every device has the inode 0, the console and NUL too
+            if about.st_ino and os.path.samestat(about, os.fstat(descriptor)):
                 return descriptor
     return None
 

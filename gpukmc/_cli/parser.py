@@ -77,12 +77,25 @@ def build() -> argparse.ArgumentParser:
         "-o", "--output", metavar="OUT.csv", help="also .tsv, .gz, .bz2, .xz; default: stdout"
     )
     export.add_argument("--variables", metavar="A,B", help="default: all in the store")
+    table = export.add_mutually_exclusive_group()
+    table.add_argument("--replica", metavar="NUMBER", help="in their place: that replica's steps")
+    table.add_argument("--growth-rates", action="store_true", help="or those of a train's waves")
+    export.add_argument("--times", metavar="VALUES", help="of --replica; default: the store's")
+    export.add_argument(
+        "--start", metavar="TIME", help="of the fit; default: once terraces are full"
+    )
+    export.add_argument("--stop", metavar="TIME", help="of the fit; default: the last time")
 
     plot = command("plot", "draw the plots that suit a store", reads_store=True)
     plot.add_argument("-o", "--output", metavar="OUT.png", help="default: beside the store")
-    plot.add_argument(
-        "--select", action="append", default=[], metavar="FIELD=X", help="nearest value of a sweep"
-    )
+    for sub in (export, plot):
+        sub.add_argument(
+            "--select",
+            action="append",
+            default=[],
+            metavar="FIELD=X",
+            help="nearest value of a sweep",
+        )
 
     selftest = command("selftest", "check known answers and measure throughput")
     selftest.add_argument("--backend", choices=["auto", "cpu", "cuda"], default="auto")

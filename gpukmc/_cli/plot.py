@@ -1,11 +1,10 @@
 """`gpukmc plot`."""
 
 import argparse
-import dataclasses
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,24 +17,46 @@ from matplotlib.figure import Figure
 from .. import _checks, plots
 from .._measures.observables import OBSERVABLES
 from .._model.conditions import Conditions
-from .._model.parameters import FIELDS, is_in_use
+from .._model.parameters import FIELDS, MATERIAL, PARAMETERS, has_two_kinds, is_in_use
 from .._model.table import Models
 from .._running.costs import events_until
-from .._running.trajectories import trajectories
-from .._store.reader import load
-from .._study import reading, steadiness
-from .._study.result import DONE
+from .._store.layout import open_layout
+from .._store.preview import preview
+from .._study import reading
+from .._study.result import DONE, SUMS, UNFINISHED
 from .._study.verdicts import DRIFTING
-from . import tables, values
+from ..analysis._power_law import NOISE_SIZE
+from ..plots import _common as common
+from . import selecting, tables
 from .outputs import checked_output, writing
 
+DULL = ("events", "plain_adatoms", "imbalance")
 POINT_SCALARS = ("step_position", "step_variance")
 STEADY_PROFILES = ("excess_density", "adatom_distribution")
-REPLAY_EVENTS, REPLAY_TIMES, REPLAY_SITES = 2e8, 400, 10**7
-FILLING_STAYS = 3
+REPLAY_EVENTS, REPLAY_SECONDS, REPLAY_TIMES, REPLAY_SITES = 2.5e7, 3.0, 400, 10**6
 FIT_SAMPLES = 5  # fewer points would say nothing about a quadratic
 
 Panel = Callable[..., Any]
+
+
+def _telling_scalars(result: xr.Dataset, preferred: Sequence[str]) -> list[str]:
+    """The usual scalars, with others in place of those that are pure noise."""
+    last = (
+        result.isel({reading.time_dim(result): -1})
+        if reading.sweep_dims(result) and reading.time_dim(result)
+        else result
+    )
+    scalars = [name for name, about in OBSERVABLES.items() if name in result and not about.dims]
+    dull = [name for name in scalars if name in DULL or not common.shows_something(last, name)]
+    return tables.chosen_scalars(result.drop_vars(dull), preferred) or tables.chosen_scalars(
+        result, preferred
+    )
+
+
+def _has_waves(result: xr.Dataset) -> bool:
+    is_fit = reading.is_train(result) and {"terrace_width", SUMS} <= set(result)
+    is_fit = is_fit and result.sizes[str(reading.time_dim(result))] > 1
+    return is_fit and reading.start_widths(result) is not None
 
 
 def _sweep_panels(result: xr.Dataset, dims: list[str]) -> list[Panel]:
@@ -43,10 +64,13 @@ def _sweep_panels(result: xr.Dataset, dims: list[str]) -> list[Panel]:
     if len(dims) == 1:
         draw = partial(plots.sweep_line, arrhenius=dims == ["temperature"])
     preferred = reading.geometry(result).mapped
-    names = tables.chosen_scalars(result, preferred)
-    chosen: list[Panel] = [partial(draw, result, name) for name in names]
+    chosen: list[Panel] = [partial(draw, result, n) for n in _telling_scalars(result, preferred)]
+    if _has_waves(result):
+        chosen[3:] = []
+        chosen.insert(0, partial(plots.stability_map, result, selecting.filled_by(result)))
     if not reading.time_dim(result):  # a steady state
         compared = [name for name in ("adatoms", "flux_plus") if name in result]
+        compared = [name for name in compared if common.shows_something(result, name)]
         chosen += (partial(plots.bcf_deviation, result, name) for name in compared)
     return chosen
 
@@ -62,50 +86,43 @@ def _point_panels(result: xr.Dataset) -> list[Panel]:
     if "density" in result:
         chosen += [partial(plots.density, result, shown[i]) for i in picks]
     has_law = {"flux_plus", "supersaturation_plus"} <= set(result) and reading.model_of(result).k
-    if len(times) > 1 and has_law:
+    if len(times) > 1 and has_law and common.shows_something(result, "flux_plus"):
         chosen.append(partial(plots.flux, result, order=2 if len(times) >= FIT_SAMPLES else None))
     if len(times) > 1 or not chosen:
         chosen += [
-            partial(plots.sweep_line, result, n)
-            for n in tables.chosen_scalars(result, POINT_SCALARS)
+            partial(plots.sweep_line, result, n) for n in _telling_scalars(result, POINT_SCALARS)
         ]
     return chosen
 
 
-def _replay(result: xr.Dataset, widths: Any) -> xr.Dataset:
-    """Replica 0, to the last time or as far as some seconds allow."""
+def _replay(result: xr.Dataset) -> xr.Dataset:
+    """Replica 0, to the last time or as far as a few seconds allow."""
     model, conditions = reading.model_of(result), Conditions.from_attributes(result.attrs)
     end = float(result["time"].max())
     while events_until(Models.of([model]), conditions, end)[0] > REPLAY_EVENTS:
         end /= 2
-    times = np.linspace(0, end, np.clip(REPLAY_SITES // (model.steps * model.N), 2, REPLAY_TIMES))
-    options: Any = {
-        name: result.attrs.get(name) for name in ("seed", "initial", "F_schedule", "stop_at")
-    }
-    widths = None if widths is None else widths.values[: model.steps]
-    return trajectories(model, times, widths=widths, backend="cpu", **options)
-
-
-def _filled_by(result: xr.Dataset) -> float:
-    """When a train's terraces have filled, or else the last time from which a fit can start."""
-    model = dataclasses.replace(reading.model_of(result), steps=1)
-    factor = Conditions.from_attributes(result.attrs).schedule.first_factor
-    times, stay = result["time"].values, steadiness.scales(model, factor).stay
-    return float(min(FILLING_STAYS * stay / model.D, times[-1] / 4, times[-2]))
+    times = np.linspace(0, end, np.clip(REPLAY_SITES // (model.steps * model.N), 20, REPLAY_TIMES))
+    return selecting.replayed(result, 0, times, REPLAY_SECONDS)
 
 
 def _train_panels(result: xr.Dataset) -> list[Panel]:
     chosen: list[Panel] = []
-    times, widths = result["time"].values, reading.start_widths(result)
-    if times[-1] > 0:
-        replayed = _replay(result, widths)
+    times = result["time"].values
+    if times[-1] > 0 and (replayed := _replay(result)).sizes["time"] > 1:
         chosen += [partial(plots.steps, replayed), partial(plots.surface, replayed)]
-    if widths is not None and "terrace_width" in result and len(times) > 1:
-        chosen.append(partial(plots.growth_rates, result, _filled_by(result)))
+    if _has_waves(result):
+        chosen.append(partial(plots.growth_rates, result, selecting.filled_by(result)))
     names = ("width_distribution", "structure_factor")
     chosen += (partial(getattr(plots, name), result) for name in names if name in result)
-    if "height_variance" in result and len(times) > 1:
-        chosen.append(partial(plots.coarsening, result))
+    has_bunches = "bunch_size" in result and (result["bunch_size"] > NOISE_SIZE).any()
+    is_mixed = has_two_kinds(reading.model_of(result))
+    wanted = {"height_variance": True, "bunch_size": has_bunches, "odd_fraction": is_mixed}
+    for name, is_wanted in wanted.items():
+        if is_wanted and name in result and len(times) > 1:
+            chosen.append(partial(plots.coarsening, result, name))
+    if has_bunches or not chosen:
+        by_size = ("bunch_width_by_size", "narrowest_by_size")
+        chosen += (partial(plots.by_size, result, name) for name in by_size if name in result)
     return chosen
 
 
@@ -131,20 +148,23 @@ def panels(result: xr.Dataset) -> list[Panel]:
 def _narrow(result: xr.Dataset, selections: list[str]) -> tuple[xr.Dataset, str]:
     """Apply --select, and keep at most two swept dimensions. Also say what was fixed."""
     swept = reading.sweep_dims(result)
-    if selections and not swept:
-        raise ValueError("--select chooses points of a sweep, and this store has none")
-    for dim, text in values.table(
-        "--select", values.assignments("--select", selections), swept
-    ).items():
-        wanted = _checks.real(dim, values.number(dim, text))
-        result = result.isel({dim: int(np.abs(result[dim].values - wanted).argmin())})
+    result = selecting.selected(result, selections)
     varied = [dim for dim in reading.sweep_dims(result) if result.sizes[dim] > 1]
     result = result.isel({dim: 0 for dim in reading.sweep_dims(result) if dim not in varied[-2:]})
     known = {name: result[name] for name in swept} | {
         n: reading.parameter(result, n) for n in FIELDS
     }
     fixed = {name: float(value.values) for name, value in known.items() if not value.ndim}
-    return result, ", ".join(f"{n} = {x:g}" for n, x in fixed.items() if is_in_use(n, x))
+    if "attempt_frequency" in result.attrs and "temperature" in result.attrs:
+        fixed = {"temperature": result.attrs["temperature"]} | fixed
+    facts = []
+    for name, value in fixed.items():
+        units = (PARAMETERS | MATERIAL)[name].units if name in PARAMETERS | MATERIAL else "1"
+        units = common.units_in(result, units)
+        if is_in_use(name, value) and not (name in ("D", "a") and value == 1):
+            shown = {"K": " K", "eV": " eV", "1/s": " /s"}.get(units, "")
+            facts.append(f"{name}\u00a0=\u00a0{common.number(value, 4)}{shown}")
+    return result, ", ".join(facts)
 
 
 def _default_output(store: str) -> Path:
@@ -160,17 +180,19 @@ def main(args: argparse.Namespace) -> None:
     _checks.one_of(
         "file type", kind, sorted(FigureCanvasBase.get_supported_filetypes().keys() - {"pgf"})
     )
-    result, title = _narrow(load(args.store), args.select)
+    result, title = _narrow(preview(open_layout(_checks.path("store", args.store))), args.select)
     if not result[DONE].any() and DRIFTING in result and result[DRIFTING].all():
         raise ValueError(f"there is no steady state at {title}, so nothing was run there")
     if not result[DONE].any():
         raise ValueError(f"{args.store} has no replicas here yet; `gpukmc info` shows its progress")
     chosen = panels(result)
-    columns = len(chosen) if len(chosen) <= 3 else -(-len(chosen) // 2)
+    columns = len(chosen) if len(chosen) <= 3 else min(-(-len(chosen) // 2), 4)
     rows = -(-len(chosen) // columns)
     figure = Figure(figsize=(4.8 * columns, 3.7 * rows), layout="constrained")
     for i, draw in enumerate(chosen):
         draw(ax=figure.add_subplot(rows, columns, i + 1))
+    if UNFINISHED in result.attrs:
+        title += "\nunfinished: with running replicas, at the times that they have passed"
     figure.suptitle(title, fontsize="medium", wrap=True)
     with writing(output) as file:
         figure.savefig(file, format=kind, dpi=130)

@@ -13,9 +13,11 @@ from .. import _checks
 from .._errors import BackendError
 from .._running.simulate import run_study
 from .._store.layout import DEFINITION, open_layout
+from .._study.result import UNFINISHED
 from . import dry_run, study, tables
 
 CONNECT_SECONDS = 10
+TRY_AGAIN = 75  # EX_TEMPFAIL of sysexits.h
 
 
 def _connect(address: str | None) -> Any:
@@ -41,19 +43,20 @@ def _stored_ranges(root: Path | None) -> dict[str, np.ndarray]:
     return stored.grid.axes | {"times": stored.times, "initial": np.array(means)}
 
 
-def main(args: argparse.Namespace) -> None:
+def main(args: argparse.Namespace) -> int:
     root = None if args.output is None else _checks.path("-o", args.output)
     checked, options = study.checked(args, _stored_ranges(root))
     with _connect(args.scheduler) as client:
         options = dataclasses.replace(options, client=client)
         if args.dry_run:
             dry_run.report(checked, root, options)
-            return
+            return 0
         began = time.monotonic()
-        result = run_study(checked, options)
+        result = run_study(checked, options, args.began)
     print(tables.results(result))
     kept = f"Store: {args.output}" if args.output else "Not saved; -o OUT.zarr keeps a run."
     print(
         f"\n{int(result['replicas_done'].sum()):,} replicas, seed {result.attrs['seed']}, "
         f"{result.attrs['backend']}, {time.monotonic() - began:.1f} s. {kept}"
     )
+    return TRY_AGAIN if UNFINISHED in result.attrs else 0

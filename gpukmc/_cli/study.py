@@ -23,6 +23,7 @@ KEYS = (*(name for name, flag in FLAGS.items() if not flag.of_machine), *SPELLIN
 FLAGS_ONLY = (*(name for name, flag in FLAGS.items() if flag.of_machine), "scheduler", "output")
 PARAMETERS = (*FIELDS, *MATERIAL)
 NEEDED_ENERGIES = ("temperature", "E_hop", "E_bond")
+GROWTH = "monolayer_rate"
 FROM_ENERGIES = {name: about for name, about in parameters.PARAMETERS.items() if about.energy}
 
 
@@ -57,16 +58,20 @@ def _build(fixed: dict[str, Any], **keys: Any) -> Model:
     """Fields that are given override those that the energies give."""
     given = fixed | keys
     fields = {name: given[name] for name in FIELDS if name in given}
-    if energies := {name: given[name] for name in MATERIAL if name in given}:
+    origin = {}
+    if energies := {name: given[name] for name in MATERIAL if name in given and name != GROWTH}:
         if missing := [name for name in NEEDED_ENERGIES if name not in energies]:
             raise ValueError(f"the model has energies but lacks {missing[0]}")
-        derived = Model.from_arrhenius(3, **energies)
+        derived = Model.from_arrhenius(3, steps=2, **energies)
+        origin = {} if fields.keys() & {"k", "D"} else parameters.origin_of(derived)
         fields = {name: getattr(derived, name) for name in FROM_ENERGIES} | fields
     if name := next((name for name in ("N", "k") if name not in fields), None):
         raise ValueError(
             f"{name} is missing: give --{name}, or {name} under [model] in a study file"
         )
-    return Model(**fields)
+    if GROWTH in given:
+        fields["F"] = parameters.deposition_rate(fields["N"], given[GROWTH], "F" in fields)
+    return parameters.with_origin(Model(**fields), origin)
 
 
 def _model(fields: dict[str, Any], flags: dict[str, Any], sweep: dict[str, Any]) -> Any:
@@ -78,10 +83,12 @@ def _model(fields: dict[str, Any], flags: dict[str, Any], sweep: dict[str, Any])
             fields = {key: value for key, value in fields.items() if key != name}
         elif name in fields and rivals & (fields.keys() | sweep.keys()):
             raise ValueError(f"[model] gives both {name} and energies; keep one or the other")
+    if flags.keys() & {"F", GROWTH}:
+        fields = {key: value for key, value in fields.items() if key not in ("F", GROWTH)}
     fixed = {
         name: values.number(name, x) for name, x in (fields | flags).items() if name not in sweep
     }
-    if sweep.keys() & MATERIAL.keys():
+    if sweep.keys() & MATERIAL.keys() or (GROWTH in fixed and sweep.keys() & {"N", "F"}):
         return functools.partial(_build, fixed)
     lowest = {name: about.low for name, about in parameters.PARAMETERS.items()}
     firsts = {name: next(iter(np.atleast_1d(axis)), lowest[name]) for name, axis in sweep.items()}
@@ -165,7 +172,8 @@ def checked(args: argparse.Namespace, stored: dict[str, np.ndarray]) -> tuple[St
     )
     flags = {name: vars(args)[name] for name in PARAMETERS if vars(args)[name] is not None}
     swept = values.table("[sweep]", study.get("sweep", {}), PARAMETERS)
-    swept = {name: axis for name, axis in swept.items() if name not in flags}
+    replaced = {*flags, "F", GROWTH} if flags.keys() & {"F", GROWTH} else flags.keys()
+    swept = {name: axis for name, axis in swept.items() if name not in replaced}
     for text in args.sweep or ():
         name, axis = values.assignment("--sweep", text)
         ((name, axis),) = values.table("--sweep", {name: axis}, PARAMETERS).items()
@@ -208,6 +216,7 @@ def checked(args: argparse.Namespace, stored: dict[str, np.ndarray]) -> tuple[St
         else observables,
         F_schedule=values.schedule(study.get("F_schedule")),
         reuse=study.get("reuse"),
+        time_limit=values.duration("time_limit", study.get("time_limit")),
         devices=values.devices(args.devices),
         store=args.output,
     )

@@ -12,7 +12,8 @@ from .._measures.balanced import BALANCED
 from .._measures.intervals import SAMPLINGS
 from .._measures.labels import BOUNDS
 from .._measures.observables import OBSERVABLES, available
-from .._model.parameters import FIELDS, is_in_use
+from .._measures.trains import EVEN_STEPS
+from .._model.parameters import FIELDS, OF_ODD_STEPS, is_in_use
 from .._study import reading
 from .._study.result import DONE
 from .._study.study import Study
@@ -38,7 +39,9 @@ def chosen_scalars(result: xr.Dataset, preferred: Sequence[str]) -> list[str]:
     scalars = [
         name for name, about in OBSERVABLES.items() if name in result.data_vars and not about.dims
     ]
-    special = [name for name in scalars if OBSERVABLES[name].needs not in ("", BALANCED)]
+    is_mixed = any((reading.parameter(result, name) != 1).any() for name in OF_ODD_STEPS)
+    usual = ("", BALANCED) if is_mixed else ("", BALANCED, EVEN_STEPS)
+    special = [name for name in scalars if OBSERVABLES[name].needs not in usual]
     ranked = [
         *json.loads(result.attrs.get("precision", "{}")),
         *special[::-1],
@@ -85,7 +88,7 @@ def _span(values: Sequence[float] | np.ndarray) -> str:
 
 
 def study_facts(study: Study) -> dict[str, Any]:
-    conditions, fixed = study.recipe.conditions, study.fixed_fields
+    conditions, fixed = study.recipe.conditions, study.grid.fixed_fields
     shown = {name: value for name, value in fixed.items() if is_in_use(name, value)}
     varying = [name for name in FIELDS if name not in fixed and name not in study.grid.axes]
     times = _span(study.times.reshape(-1, study.samples)[0])
@@ -97,6 +100,7 @@ def study_facts(study: Study) -> dict[str, Any]:
         replicas = f"at most {replicas}, and at least {study.goal.next_stop(0):,}"
     found = {
         "model": ", ".join(f"{name}={value:g}" for name, value in shown.items()),
+        "made from": ", ".join(f"{name}={value:g}" for name, value in study.grid.origin.items()),
         **{f"sweep {name}": _span(values) for name, values in study.grid.axes.items()},
         "varying": ", ".join(varying),
         "points": f"{study.points:,}",

@@ -13,7 +13,7 @@ import numpy as np
 from .._measures import intervals
 from .._measures.sums_layout import BATCH_MASK, CHANNELS, HELD, Channel, SumsLayout, integrate
 from .._model import events
-from .._model.parameters import Model, is_train
+from .._model.parameters import Model, has_two_kinds, is_train
 from .._model.table import Lattice
 from .._study import streams
 from .._study.states import Pending, States
@@ -40,6 +40,7 @@ class Train(NamedTuple):
     widths: np.ndarray  # int32 (steps,): at the start
     slots: np.ndarray  # uint32, from events.slot_table
     repulsion: np.float32
+    has_two_kinds: bool
 
 
 class Variant(NamedTuple):
@@ -193,7 +194,7 @@ def point_of(part: Part, row: int, sums_layout: SumsLayout | None = None) -> Poi
 
 def _train(model: Model, widths: np.ndarray) -> Train:
     repulsion = np.float32(model.repulsion * (model.repulsion >= events.SMALLEST_RATE))
-    return Train(widths.astype(np.int32), events.slot_table(model), repulsion)
+    return Train(widths.astype(np.int32), events.slot_table(model), repulsion, has_two_kinds(model))
 
 
 def _intervals(model: Model, times: np.ndarray) -> Intervals:

@@ -1,11 +1,13 @@
 """Tiny jobs that between them take every branch of the engines."""
 
+import dataclasses
 import hashlib
 from typing import NamedTuple
 
 import numpy as np
 
-from .._measures.observables import available, geometry_of
+from .._measures.bunches import BUNCH_OBSERVABLES
+from .._measures.observables import available, before_bunches, geometry_of
 from .._measures.statistics import Recipe
 from .._model.conditions import Conditions
 from .._model.initial import Fixed, Geometric
@@ -20,7 +22,7 @@ class Case(NamedTuple):
     conditions: Conditions
     interval: bool = False
     widths: tuple[int, ...] = ()
-    more: tuple[str, ...] = ()  # observables that are not recorded by default
+    more: tuple[str, ...] = ()  # observables beyond those of format 3
 
 
 def _cases() -> dict[str, Case]:
@@ -40,6 +42,9 @@ def _cases() -> dict[str, Case]:
     cases["train"] = Case(train, Conditions.checked(Geometric(0.4)), widths=(2, 2, 9, 3, 4))
     train = Model(3, 0.4, 0.5, 1, 2, 0.4, 1, 0.2, -0.3, 0.7, steps=4, repulsion=2)
     cases["extended train"] = Case(train, pulsed)
+    odd = dataclasses.replace(train, N=4, steps=6, odd_plus=0.3, odd_minus=4, odd_hop=2)
+    cases["two kinds"] = Case(odd, pulsed, more=(*BUNCH_OBSERVABLES, "odd_fraction"))
+    cases["bunches"] = cases["train"]._replace(more=tuple(BUNCH_OBSERVABLES))
     cases |= {f"{name}, intervals": case._replace(interval=True) for name, case in cases.items()}
     for name in (
         "piles",
@@ -79,6 +84,10 @@ DIGESTS = {
     "extended train": "1075c4c25cba006f",
     "train, intervals": "88caf0164d23dee2",
     "extended train, intervals": "121486080e00371b",
+    "two kinds": "e3e919e3326d64fa",
+    "bunches": "0f5cb13d003d396a",
+    "two kinds, intervals": "072fd6eef78efdf6",
+    "bunches, intervals": "8ef29eced98636ef",
     "piles, balanced": "146098e190baaade",
     "widest planes, balanced": "3d01d0307980a781",
     "lists, balanced": "ace20efd4ecc3693",
@@ -90,7 +99,7 @@ DIGESTS = {
 
 def job(name: str) -> Job:
     model, conditions, interval, widths, more = CASES[name]
-    names = available(model, conditions.stop_at, interval) + more
+    names = before_bunches(available(model, conditions.stop_at, interval)) + more
     recipe = Recipe(conditions, interval, names, geometry_of(model))
     starts = np.array([widths]) if widths else None
     point = point_of(Part(Models.of([model]), TIMES[None], recipe, 1, Lattice.of(model), starts), 0)
@@ -103,8 +112,10 @@ def jobs() -> dict[str, Job]:
 
 
 def first_use_case(variant: Variant) -> str:
-    name = "train" if variant.train else "planes" if variant.planes else "lists"
-    if variant.extended or variant.planes:
+    name = "planes" if variant.planes else "lists"
+    if variant.train:
+        name = "two kinds" if variant.extended else "bunches"
+    elif variant.extended or variant.planes:
         name = f"extended {name}" if variant.extended else "widest planes"
     if variant.carries:
         return f"{name}, balanced"

@@ -48,9 +48,13 @@ class Observable(NamedTuple):
     is_counted: bool = False  # from events, so that only intervals have it
     is_variance: bool = False
     tail: float | None = None  # for a sum of squares: how many means one replica may well add
+    among: Callable[[Means], Any] | None = None  # for a mean over bunches: those of one replica
+    since: int = 1  # the first store format whose runs record it by default
 
     def unseen(self, episode: Any, mean: np.ndarray, share: Any) -> Any:
         """What one unseen episode would add to a mean, of which a replica has this share."""
+        if self.among is not None:  # another bunch may well be half again as large
+            return np.maximum(episode, (episode > 0) * np.abs(mean) / 2) * share
         if self.tail is not None:  # a change adds its own square, and its product with the rest
             grown = episode + 2 * np.sqrt(episode * np.abs(mean))
             return np.maximum(grown, (episode > 0) * self.tail * np.abs(mean)) * share

@@ -29,6 +29,8 @@ class Quantity(NamedTuple):
 
 HAZARD, HAZARD_QUANTITY = "hazard", Quantity("integral of the rate of escape since time 0")
 
+POSITIONS = Quantity("step position", "length", ("step",))  # of each step of one surface
+
 WAVES = {
     "growth_rate": Quantity("growth rate of a wave in the widths", "1/time", ("mode",)),
     "frequency": Quantity("angular frequency of that wave", "1/time", ("mode",)),
@@ -48,6 +50,7 @@ COORDINATES = {
     "step": Quantity("number of the step"),
     "width": Quantity("sites of a terrace; the last is that many or more"),
     "mode": Quantity("periods of a wave round the ring"),
+    "size": Quantity("steps in the bunch"),
     "start_width": Quantity("sites that the terrace starts with"),
     "point": Quantity("place in the list of models"),
     "sample": Quantity("place among the sample times"),

@@ -13,7 +13,7 @@ from . import one_step
 from .balanced import BALANCE_CHECKS, BALANCED
 from .formulas import Means, Observable
 from .sums_layout import COUNT_BINS, COUNT_CLASSES, WIDEST_BIN, Channel, SumsLayout, group_width
-from .trains import TRAIN_OBSERVABLES
+from .trains import EVEN_STEPS, TRAIN_OBSERVABLES
 
 STEP_OBSERVABLES = one_step.STEP_OBSERVABLES | BALANCE_CHECKS
 
@@ -42,6 +42,8 @@ class Geometry(NamedTuple):
         about, needs = self.observables[name], []
         if about.needs == BALANCED:
             needs.append('steady with estimator="balanced"')
+        elif about.needs == EVEN_STEPS:
+            needs += [EVEN_STEPS] if np.all(m.steps % 2) else []
         elif about.needs and not np.any(
             stop_at if about.needs == "stop_at" else getattr(m, about.needs)
         ):
@@ -57,7 +59,7 @@ ONE_STEP = Geometry(
     ("adatoms", "supersaturation_plus", "flux_plus", "step_position"),
     ("adatoms", "flux_correction_plus", "pile_up", "step_velocity"),
 )
-_OF_WIDTHS = "height_variance", "width_variance", "widest_terrace", "adatoms"
+_OF_WIDTHS = "height_variance", "width_variance", "bunch_size", "adatoms"
 TRAIN = Geometry("a train; set steps to 2 or more", 2, _OF_WIDTHS, _OF_WIDTHS)
 
 
@@ -69,6 +71,11 @@ def available(m: Model | Models, stop_at: int | None, interval: bool = False) ->
     """The observables that mean something for at least one of the models."""
     geometry = geometry_of(m)
     return tuple(n for n in geometry.observables if not geometry.lacks(n, m, stop_at, interval))
+
+
+def before_bunches(names: tuple[str, ...]) -> tuple[str, ...]:
+    """Those of the names that a train recorded by default up to format 3."""
+    return tuple(name for name in names if OBSERVABLES[name].since <= 3)
 
 
 def lattice_axes(
@@ -83,6 +90,7 @@ def lattice_axes(
         "terrace": (0, lattice.steps),
         "width": (NARROWEST, WIDEST_BIN * lattice.N + 1),
         "mode": (1, lattice.steps // 2 + 1),
+        "size": (2, lattice.steps + 1),
     }
     used = own_dims(names)
     return {dim: np.arange(*ends) for dim, ends in ranges.items() if dim in used}

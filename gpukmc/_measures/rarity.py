@@ -19,6 +19,7 @@ from .dwell_times import DwellTimes
 from .sums_layout import COUNT_BINS, COUNT_CLASSES
 
 DILUTE_K = 0.25
+NEVER_PILED = 0.04  # below this density, states with piles on most sites are too rare to matter
 PILE_DRAINING = 8.0  # in 1/D, times the square of the piles' height
 LONG_EPISODE = 2.0  # times the mean; durations have an exponential tail
 
@@ -159,7 +160,9 @@ class RareEpisodes:
         sites = self.m.N[..., None] - 1
         height, k = np.maximum(count / sites - 1, 0), self.m.k[..., None]
         piled = np.maximum(k - DILUTE_K, 0) * np.square(count / ((1 - k) * sites))
-        durations = life[..., None] / sooner + (piled + PILE_DRAINING * height * height)
+        density = self.m.k + self.m.epsilon * self._dwell.after_landing() / (self.m.N - 1)
+        draining = PILE_DRAINING * np.clip(density / NEVER_PILED - 1, 0, 1)[..., None]
+        durations = life[..., None] / sooner + (piled + draining * height * height)
         shares = np.moveaxis(self._share(np.moveaxis(durations, -1, 0)), 0, -1)
         return (possible & (self._most > self._fewest)[..., None]) * shares
 

@@ -171,7 +171,7 @@ class Batches:
             self._known[channel] = self._estimates(channel)
         return self._known[channel]
 
-    def estimate(self, name: str) -> Estimate:
+    def _means(self) -> Means:
         means = Means(
             self._remembered,
             self.m,
@@ -180,8 +180,11 @@ class Batches:
             self._conditions.schedule.last_factor,
         )
         means.shared = self._shared
+        return means
+
+    def estimate(self, name: str) -> Estimate:
         with np.errstate(all="ignore"):
-            values = self.observables[name].formula(means)
+            values = self.observables[name].formula(self._means())
             return Estimate(values[0], values[1:] - values[0])
 
     def replicas(self, name: str) -> np.ndarray:
@@ -191,6 +194,14 @@ class Batches:
         if self.probes is None or OBSERVABLES[name].at_instant:
             return self._running.total
         return np.asarray(self._timed.total / (self.probes * 2.0**intervals.TICK_BITS))
+
+    def share_of_one(self, name: str) -> np.ndarray:
+        """One replica's share of a mean at each time; for a mean over bunches, one bunch's."""
+        count, among = self.replicas(name), self.observables[name].among
+        if among is not None:
+            bunches = among(self._means())[0]
+            count = along(count, bunches) * np.where(bunches > 0, bunches, np.nan)
+        return np.asarray(1 / count)
 
     def window(self) -> Window:
         """The stretch of time that each sample stands for."""
@@ -222,7 +233,7 @@ class Batches:
         for slab, part, chosen in self._slabs(names):
             for name in chosen:
                 estimate = slab.estimate(name)
-                share = along(1 / slab.replicas(name), estimate.mean)
+                share = along(slab.share_of_one(name), estimate.mean)
                 unseen = self.observables[name].unseen(
                     episodes[name][:, part], estimate.mean, share
                 )

@@ -44,6 +44,15 @@ class Channel(enum.IntEnum):
     TERRACES = enum.auto()
     WIDTH_PAIRS = enum.auto()
     WIDTH_COUNTS = enum.auto()
+    NARROWEST_WIDTH = enum.auto()
+    ODD_SITES = enum.auto()
+    # The same for its bunches: of all sizes together, and then by their number of terraces.
+    BUNCHES = enum.auto()
+    BUNCH_STEPS = enum.auto()
+    BUNCH_SITES = enum.auto()
+    BUNCHES_BY_SIZE = enum.auto()
+    SITES_BY_SIZE = enum.auto()
+    NARROWEST_BY_SIZE = enum.auto()
     # Intervals only: the ticks spent in a state of the edge, then counted events.
     FIRST_OCCUPIED = enum.auto()
     FIRST_PILED = enum.auto()
@@ -96,6 +105,9 @@ def group_width(channel: Channel, lattice: Lattice) -> int:
         Channel.TERRACES: lattice.steps,
         Channel.WIDTH_PAIRS: PAIR_LIMBS * (lattice.steps // 2 + 1),
         Channel.WIDTH_COUNTS: WIDEST_BIN * lattice.N - NARROWEST + 1,
+        Channel.BUNCHES_BY_SIZE: lattice.steps,
+        Channel.SITES_BY_SIZE: lattice.steps,
+        Channel.NARROWEST_BY_SIZE: lattice.steps,
         Channel.CELLS: lattice.cells,
     }.get(channel, WIDTHS[channel])
 

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from .._model.widths import NARROWEST
+from .bunches import BUNCH_OBSERVABLES
 from .formulas import Means, Observable
 from .one_step import STEP_OBSERVABLES, over_equilibrium, supersaturation
 from .rarity import RareEpisodes
 from .sums_layout import PAIR_LIMBS, WIDEST_BIN, Channel, from_limbs
 
 C = Channel
+EVEN_STEPS = "an even number of steps"
 
 
 def _each_step(name: str) -> Observable:
@@ -129,5 +131,15 @@ TRAIN_OBSERVABLES = {
         lambda x: x.m.a * x[C.WIDEST],
         lambda g, _: g.m.a * g.step,
         at_instant=True,
+    ),
+    **BUNCH_OBSERVABLES,
+    "odd_fraction": Observable(
+        "share of the sites in odd terraces",
+        "1",
+        lambda x: x[C.ODD_SITES] / np.where(x.m.steps % 2, np.nan, x.m.steps * x.m.N),
+        lambda g, _: g.step / (1.0 * g.m.steps * g.m.N),
+        at_instant=True,
+        needs=EVEN_STEPS,
+        since=4,
     ),
 }

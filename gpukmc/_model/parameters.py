@@ -58,6 +58,9 @@ class Model:
         permeability: Factor p on the rate of a hop across the step.
         steps: Steps on the ring, which has steps * N sites. Two or more make a train.
         repulsion: g in a train's energy, k_B T g times the sum of 1 / width^2 over its terraces.
+        odd_plus: Factor on phi_plus at steps 1, 3, 5, ... of a train with an even number of them.
+        odd_minus: Factor on phi_minus at those steps.
+        odd_hop: Factor on the hops within the terraces right of those steps.
     """
 
     N: int = field(metadata={"about": Parameter("number of sites", 3, MAX_SITES, is_whole=True)})
@@ -78,6 +81,15 @@ class Model:
     repulsion: float = _of_trains(
         0.0, "strength of the steps' repulsion", 0, energy="E_repulsion", since=3
     )
+    odd_plus: float = _of_trains(
+        1.0, "factor on phi_plus at odd steps", 0, energy="E_odd_plus", since=4
+    )
+    odd_minus: float = _of_trains(
+        1.0, "factor on phi_minus at odd steps", 0, energy="E_odd_minus", since=4
+    )
+    odd_hop: float = _of_trains(
+        1.0, "factor on hops on odd terraces", 0, energy="E_odd_hop", since=4
+    )
 
     def __post_init__(self) -> None:
         for name, about in PARAMETERS.items():
@@ -93,6 +105,15 @@ class Model:
         for name in RATES:
             if (ratio := getattr(self, name) / self.D) > (high := PARAMETERS[name].high):
                 raise ValueError(f"{name} / D must be at most {high:g}, not {ratio:g}")
+        for name in filter(lambda name: getattr(self, name) != 1, OF_ODD_STEPS):
+            if self.steps % 2:
+                raise ValueError(
+                    f"{name} = {getattr(self, name):g} makes steps of two kinds alternate round "
+                    f"the ring, so steps must be even, not {self.steps}"
+                )
+            phi = name.replace("odd", "phi")
+            if (rate := getattr(self, name) * getattr(self, phi, 1)) > MAX_RATE:
+                raise ValueError(f"{name} * {phi} must be at most {MAX_RATE:g}, not {rate:g}")
 
     @property
     def epsilon(self) -> float:
@@ -122,6 +143,10 @@ class Model:
         E_permeability: float | None = None,
         steps: int = 1,
         E_repulsion: float = 0.0,
+        E_odd_plus: float = 0.0,
+        E_odd_minus: float = 0.0,
+        E_odd_hop: float = 0.0,
+        monolayer_rate: float | None = None,
     ) -> Self:
         """Make a model from energies in eV and a temperature in kelvin.
 
@@ -130,6 +155,9 @@ class Model:
         If given, desorption = attempt_frequency B(E_desorption) and permeability =
         B(E_permeability). `E_drift` is the work that a force does over one hop to the right, so
         drift = tanh(E_drift / (2 k_B T)). repulsion = E_repulsion / (k_B T).
+        odd_plus = B(E_odd_plus), and so on: these energies add to an odd step's barriers.
+
+        Rates are then per second. `monolayer_rate` may take the place of F, which is N times it.
         """
         given = locals()
         thermal = BOLTZMANN * _checks.real("temperature", temperature, 1e-3)
@@ -138,12 +166,15 @@ class Model:
         for name, about in PARAMETERS.items():
             if about.energy and (given[about.energy] is not None or about.default != 0):
                 fields[name] = _from_energy(name, given[about.energy], thermal, frequency)
+        if monolayer_rate is not None:
+            fields["F"] = deposition_rate(N, monolayer_rate, F)
         if fields["k"] == 1:
             raise ValueError(f"E_bond must be above 0, not {E_bond}")
         _checks.real(
             "attempt_frequency * exp(-E_hop / (k_B temperature))", fields["D"], 1e-50, 1e50
         )
-        return cls(**fields)
+        origin = {"temperature": float(temperature), "attempt_frequency": frequency}
+        return with_origin(cls(**fields), origin)
 
 
 Model.__module__ = "gpukmc"  # so that pickles outlive any move of this file
@@ -152,16 +183,36 @@ PARAMETERS: dict[str, Parameter] = {f.name: f.metadata["about"] for f in datacla
 FIELDS = tuple(PARAMETERS)
 RATES = tuple(name for name, p in PARAMETERS.items() if p.units == RATE and not p.is_unit)
 EXTENSIONS = tuple(name for name, p in PARAMETERS.items() if p.since > 1 and not p.only_in_trains)
+OF_ODD_STEPS = tuple(name for name in FIELDS if name.startswith("odd_"))
 
 # The arguments of `from_arrhenius` that are no fields.
 MATERIAL = {
     "temperature": Parameter("temperature", 0, units="K"),
     "attempt_frequency": Parameter("attempt frequency", 0, units=RATE),
+    "monolayer_rate": Parameter("monolayers deposited in a unit of time", 0, units=RATE),
 } | {
     about.energy: Parameter(f"energy {about.energy}", 0, units="eV")
     for about in PARAMETERS.values()
     if about.energy
 }
+
+
+def deposition_rate(N: Any, monolayer_rate: Any, F: Any = 0) -> float:
+    """The F that grows so many monolayers in a unit of time. `F` is one that was given as well."""
+    if F:
+        raise ValueError("monolayer_rate takes the place of F; give one or the other")
+    return _checks.whole("N", N, 3, MAX_SITES) * _checks.real("monolayer_rate", monolayer_rate, 0)
+
+
+def origin_of(model: Model) -> dict[str, float]:
+    """The temperature and the attempt frequency that a model was made from, if it was."""
+    return dict(vars(model).get("_origin", {}))
+
+
+def with_origin(model: Any, origin: dict[str, float]) -> Any:
+    """Note those on a new model. They are no fields: they only label its results."""
+    object.__setattr__(model, "_origin", origin)
+    return model
 
 
 def _from_energy(name: str, energy: Any, thermal: float, frequency: float) -> float:
@@ -188,6 +239,22 @@ def is_train(m: Any) -> bool:
     return bool(several.any() if hasattr(several, "any") else several)
 
 
+def has_two_kinds(m: Any) -> Any:
+    """Whether odd steps or terraces differ from even ones, in a Model or in each of `Models`."""
+    return (m.odd_plus != 1) | (m.odd_minus != 1) | (m.odd_hop != 1)
+
+
+def one_terrace(model: Model) -> Model:
+    """One step that stands for an even train. Of two kinds of step it is the slower."""
+    return dataclasses.replace(
+        model,
+        steps=1,
+        phi_plus=model.phi_plus * min(model.odd_plus, 1),
+        phi_minus=model.phi_minus * min(model.odd_minus, 1),
+        **dict.fromkeys(OF_ODD_STEPS, 1),
+    )
+
+
 def checked_model(model: Any) -> Model:
     if not isinstance(model, Model):
         raise TypeError(f"model must be a gpukmc.Model, not a {type(model).__name__}")
@@ -201,6 +268,16 @@ def one_step(model: Any, function: str) -> Model:
             f"{function} knows only one step, and this is a train of steps = {model.steps}; "
             "set steps=1, "
             "or use simulate and growth_rates"
+        )
+    return checked_model(model)
+
+
+def one_kind(model: Any, function: str) -> Model:
+    """Return a train, unless it has steps of two kinds, which `function` knows nothing of."""
+    if used := [name for name in OF_ODD_STEPS if getattr(checked_model(model), name) != 1]:
+        raise ValueError(
+            f"{function} knows only one kind of step, and {used[0]} = "
+            f"{getattr(model, used[0]):g} makes two; set it to 1, or use theory.step_flow"
         )
     return checked_model(model)
 

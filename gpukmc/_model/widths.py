@@ -41,7 +41,8 @@ class Waves:
         }
         object.__setattr__(self, "amplitudes", tuple(sorted(checked.items())))
 
-    def __call__(self, model: Model) -> np.ndarray:
+    def _excess(self, model: Model) -> np.ndarray:
+        """The widths less N, before any rounding."""
         places, excess = np.arange(model.steps) / model.steps, np.zeros(model.steps)
         for i, (mode, amplitude) in enumerate(self.amplitudes):
             if 2 * mode > model.steps:
@@ -51,7 +52,11 @@ class Waves:
             # Schroeder's phases (1970). The shortest wave has only a cosine.
             phase = i * i / len(self.amplitudes) * (2 * mode < model.steps)
             excess += amplitude * np.cos(np.pi * (2 * mode * places + phase))
-        shifts = np.rint(np.round(excess.cumsum(), 6))  # so that no cosine's last bit decides
+        return excess
+
+    def __call__(self, model: Model) -> np.ndarray:
+        # Rounded twice, so that no cosine's last bit decides.
+        shifts = np.rint(np.round(self._excess(model).cumsum(), 6))
         widths = model.N + np.diff(shifts, prepend=0).astype(np.int64)
         for mode, amplitude in self.amplitudes:
             if (left := wave_sizes(widths)[mode - 1]) < abs(amplitude) / 2:
@@ -74,7 +79,7 @@ def wave_sizes(widths: np.ndarray) -> np.ndarray:
     return np.asarray(spectrum)
 
 
-def checked_widths(given: Any, model: Model) -> np.ndarray:
+def checked_widths(given: Any, model: Model, whole: bool = True) -> np.ndarray:
     if not is_train(model):
         raise ValueError(
             "widths are those of a train's terraces; set steps to 2 or more, or drop it"
@@ -93,18 +98,18 @@ def checked_widths(given: Any, model: Model) -> np.ndarray:
         raise ValueError(
             f"widths has {len(widths)} values, but steps = {model.steps} needs one each"
         )
-    if len(broken := widths[widths != np.rint(widths)]):
+    if whole and len(broken := widths[widths != np.rint(widths)]):
         raise ValueError(
             f"widths must be whole numbers of sites, not {broken[0]}; Waves rounds for you"
         )
     if widths.min() < NARROWEST:
         raise ValueError(
-            f"widths has a terrace of {widths.min():.0f}, which is too narrow; each needs at least "
+            f"widths has a terrace of {widths.min():g}, which is too narrow; each needs at least "
             f"{NARROWEST} sites"
         )
-    if widths.sum() != model.steps * model.N:
+    if abs(widths.sum() / (model.steps * model.N) - 1) > 1e-9:
         raise ValueError(
-            f"widths add up to {widths.sum():.0f}, but must add up to steps * N = "
+            f"widths add up to {widths.sum():.12g}, but must add up to steps * N = "
             f"{model.steps * model.N}"
         )
-    return widths.astype(np.int64)
+    return np.asarray(widths.astype(np.int64) if whole else widths)

@@ -11,8 +11,8 @@ from .._errors import AccuracyWarning, SteadyStateWarning
 from .._measures import intervals, labels
 from .._model.criteria import outruns_removal
 from .._model.parameters import PARAMETERS, is_train
-from .._study import steadiness, verdicts
-from .._study.result import DONE, time_dim
+from .._study import jams, steadiness, verdicts
+from .._study.result import DONE, UNFINISHED, time_dim
 from .._study.study import Study
 from .._study.verdicts import CONVERGED, DRIFTING
 from . import noise
@@ -241,6 +241,11 @@ def _ceiling(study: Study, result: xr.Dataset) -> Iterator[Caution]:
     )
 
 
+def _jams(study: Study, result: xr.Dataset) -> Iterator[Caution]:
+    if message := jams.complaint(jams.jam_times(result).values):
+        yield message, SteadyStateWarning
+
+
 def before(study: Study) -> None:
     checks = _run_away, _unsteady, _vanishing, _idle_options, _lone_repulsion, _repeats
     for check in (*checks, _coarse_clock):
@@ -249,7 +254,18 @@ def before(study: Study) -> None:
     _suggest_balance(study)
 
 
+def _out_of_time(study: Study, result: xr.Dataset) -> Iterator[Caution]:
+    yield (
+        f"time_limit stopped the run with {int(result[DONE].sum()):,} replicas finished. The work "
+        "of the others is saved, and the same call resumes it",
+        AccuracyWarning,
+    )
+
+
 def after(study: Study, result: xr.Dataset) -> None:
-    for check in (_drifting, _lingering_start, _ceiling):
+    checks = (
+        (_out_of_time,) if UNFINISHED in result.attrs else (_drifting, _lingering_start, _ceiling)
+    )
+    for check in (*checks, _jams):
         for message, category in check(study, result):
             warnings.warn(message, category, stacklevel=4)

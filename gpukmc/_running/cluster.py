@@ -3,23 +3,28 @@
 import contextlib
 import ctypes
 import functools
+import logging
 import os
+import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from .. import _checks, _limits
 from .._engines import backends
 from .._engines.contract import CPU_CAPACITY, Capacity, Engine
 from .._errors import BackendError
 from .._store import chunks
 from .._version import __version__
 from .tasks import Outcome, Task, execute
-from .workers import Slot
+from .workers import BUFFERS_PER_WORKER, Slot
 
+log = logging.getLogger("gpukmc")
+
+LONELY_SECONDS = 10.0  # without any worker, before a notice
 RECOUNT_SECONDS = 2.0
 FETCH_SECONDS = 5.0  # for a finished task's result to be found on some worker
 MAX_DEATHS = 3  # tasks that Dask gives up in a row
@@ -65,6 +70,45 @@ class _Opaque:
         self.content = content
 
 
+class _Room:
+    """A worker's memory, which its threads take turns in. Dask would start a task on each."""
+
+    def __init__(self) -> None:
+        self._used, self._changed = 0, threading.Condition()
+
+    @staticmethod
+    def _limit() -> int:
+        import distributed
+
+        own = None
+        with contextlib.suppress(AttributeError, ValueError):
+            own = distributed.get_worker().memory_manager.memory_limit
+        return min(own or np.iinfo(np.int64).max, _limits.memory_limit())
+
+    @contextlib.contextmanager
+    def taken(self, task: Task) -> Iterator[None]:
+        sizes = [8 * int(np.prod(task.part.sums_shape(i))) for i in range(len(task.jobs))]
+        size, budget = sum(sizes) + (BUFFERS_PER_WORKER - 1) * max(sizes), self._limit() // 2
+        if max(sizes) > budget:
+            raise BackendError(
+                f"one point's sums need {_checks.byte_size(max(sizes))}, which is over half of a "
+                f"worker's {_checks.byte_size(2 * budget)}. Give the workers more memory, or use "
+                "fewer times or observables"
+            )
+        with self._changed:
+            self._changed.wait_for(lambda: not self._used or self._used + size <= budget)
+            self._used += size
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._used -= size
+                self._changed.notify_all()
+
+
+_ROOM = _Room()
+
+
 def _engine(version: str, backend: str) -> Engine:
     if version != __version__:
         raise BackendError(f"a worker has gpukmc {__version__}; install {version} there too")
@@ -92,7 +136,8 @@ def run_task(version: str, backend: str, task: _Opaque, for_gpu: bool) -> _Opaqu
     _reuse_freed_memory()
     if for_gpu and not engine.capacity.pools_jobs:
         return _Opaque(None)
-    return _Opaque(_with_arrays(execute(engine, task.content, _Released()), _packed))
+    with _ROOM.taken(task.content):
+        return _Opaque(_with_arrays(execute(engine, task.content, _Released()), _packed))
 
 
 def _with_arrays(outcome: Outcome, change: Callable[[Any], Any]) -> Outcome:
@@ -137,7 +182,8 @@ class Cluster:
         self.name = "dask"  # and then the engines that the workers report
         self.backlog = BACKLOG * _adaptive_seconds()
         self._client, self._backend, self._prefers_cpu = client, backend, prefers_cpu
-        self._most = _checks.memory_budget() // worker_bytes
+        self._most = max(1, _checks.memory_budget() // worker_bytes)
+        self._notice_at = time.monotonic() + LONELY_SECONDS
         self._threads: dict[str, int] = {}
         self._counted = -float("inf")
         self._reports: dict[str | None, Any] = {}  # a future, and then its capacity
@@ -150,6 +196,15 @@ class Cluster:
         if time.monotonic() < self._counted + RECOUNT_SECONDS / (1 if self._threads else 10):
             return
         self._threads, self._counted = self._guarded(self._client.nthreads), time.monotonic()
+        if self._threads:
+            self._notice_at = self._counted + LONELY_SECONDS
+        elif self._counted > self._notice_at:
+            self._notice_at = float("inf")
+            log.warning(
+                "gpukmc: the cluster has no worker, and the run waits for one. If its jobs have "
+                "expired, start more, or use cluster.adapt; a run with a store can also be stopped "
+                "and resumed"
+            )
         present = {None, *self._threads}
         self._reports = {key: report for key, report in self._reports.items() if key in present}
         for future in [future for future, key in self._futures.items() if key not in present]:
@@ -250,13 +305,12 @@ class Cluster:
             return call(*arguments)
         except (BackendError, TimeoutError):
             raise
-        except (
-            CancelledError,
-            OSError,
-            ImportError,
-            RuntimeError,
-            distributed.KilledWorker,
-        ) as error:
+        except distributed.KilledWorker as error:
+            raise BackendError(
+                "the cluster's workers keep dying under a task, most likely for lack of memory. "
+                "Give them more, or use fewer times or observables; a run with a store resumes"
+            ) from error
+        except (CancelledError, OSError, ImportError, RuntimeError) as error:
             raise BackendError(
                 f"the cluster failed a task: {error!r}. Check that it is up and that its workers "
                 f"have gpukmc {__version__}; a run with a store then resumes"

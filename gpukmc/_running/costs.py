@@ -31,8 +31,9 @@ def events_until(m: Models, conditions: Conditions, time: Any) -> tuple[Any, Any
     occupied = np.minimum(
         m.steps * cells * adatoms / (cells + adatoms), conditions.stop_at or np.inf
     )
-    slots = np.maximum(m.phi_plus + m.permeability, 1) + np.maximum(m.phi_minus + m.permeability, 1)
-    draws = (slots if is_train(m) else 2) * occupied + 2 * m.steps * (epsilon + m.k * phi)
+    sides = m.phi_plus * np.maximum(m.odd_plus, 1), m.phi_minus * np.maximum(m.odd_minus, 1)
+    slots = sum(np.maximum(side + m.permeability, np.maximum(m.odd_hop, 1)) for side in sides)
+    draws = (slots if is_train(m) else 2) * occupied + 2 * m.steps * (epsilon + m.k * sum(sides))
     return duration * draws, occupied
 
 

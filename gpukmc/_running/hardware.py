@@ -2,35 +2,27 @@
 
 import functools
 import logging
-import math
-import os
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
-from .. import _checks
+from .. import _checks, _limits
 from .._engines.backends import BACKENDS, checked_devices, cpu_engine, gpu_engines
 from .._engines.contract import CPU_CAPACITY, GPU_ROUND_SECONDS, Capacity, Engine
 from .._options import Options
 from .._study.study import Study
 from .costs import replica_costs
-from .workers import Threads, Workers
+from .workers import BUFFERS_PER_WORKER, Threads, Workers
 
 log = logging.getLogger("gpukmc")
 
 CPU_EVENT_SECONDS = 1e-8
 NOTICEABLE_SECONDS = 2.0  # of a GPU's estimate; a shorter run stays there
 MAX_THREADS = 4096
-BUFFERS_PER_WORKER = 4  # a running task's sums, a waiting one's, and the merger's share
 
 
-def usable_cores() -> int:
-    """The cores that this process may use, under its affinity and its container's quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return min(cores or 1, math.ceil(int(quota) / int(period)))
-    except (OSError, ValueError):
-        return cores or 1
+def checked_threads(threads: int | None) -> int:
+    if threads is None:
+        return _limits.usable_cores()
+    return _checks.whole("threads", threads, 1, MAX_THREADS)
 
 
 def _cpu_is_faster(study: Study) -> Callable[[Sequence[Capacity], int], bool]:
@@ -59,9 +51,9 @@ def _cpu_is_faster(study: Study) -> Callable[[Sequence[Capacity], int], bool]:
     return test
 
 
-def replaying_engine(backend: str, study: Study) -> Engine:
+def replaying_engine(backend: str, study: Study, threads: int) -> Engine:
     for engine in gpu_engines(backend, None):
-        if not (backend == "auto" and _cpu_is_faster(study)([engine.capacity], 1)):
+        if not (backend == "auto" and _cpu_is_faster(study)([engine.capacity], threads)):
             return engine
     return cpu_engine()
 
@@ -69,21 +61,20 @@ def replaying_engine(backend: str, study: Study) -> Engine:
 def open_workers(options: Options, study: Study) -> Workers:
     """Check the options and find the hardware. No work starts yet."""
     backend = _checks.one_of("backend", options.backend or "auto", BACKENDS)
-    devices, threads, client = checked_devices(options.devices), options.threads, options.client
-    if threads is not None:
-        threads = _checks.whole("threads", threads, 1, MAX_THREADS)
+    devices, client = checked_devices(options.devices), options.client
+    threads = checked_threads(options.threads)
     if devices is not None and (backend == "cpu" or client is not None):
         raise ValueError("devices chooses this machine's GPUs; drop it with the CPU or a cluster")
     worker_bytes = BUFFERS_PER_WORKER * study.point_bytes
     _checks.fits_in_memory(
-        "one point of this N and these times", worker_bytes, "Use fewer times or observables"
+        "one point of this N and these times", study.point_bytes, "Use fewer times or observables"
     )
 
     if client is not None:
         from .cluster import Cluster
 
         return Cluster(client, backend, worker_bytes, _cpu_is_faster(study))
-    threads = min(threads or usable_cores(), _checks.memory_budget() // worker_bytes)
+    threads = max(1, min(threads, _checks.memory_budget() // worker_bytes))
     if engines := gpu_engines(backend, devices):
         is_free, cards = backend == "auto" and devices is None, [one.capacity for one in engines]
         if not (is_free and _cpu_is_faster(study)(cards, threads)):

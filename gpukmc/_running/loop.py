@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._progress import Progress
 from .._store.checkpoints import Checkpoints
 from .._store.reuse import Earlier
 from .._store.sink import Sink, summarise, unpack_sums
@@ -17,8 +18,9 @@ from .costs import replica_costs
 from .ledger import Ledger
 from .long_jobs import LongJobs, work_left
 from .planning import Planner
-from .progress import Progress
+from .stopping import Deadline
 from .tasks import Outcome, Task
+from .trapping import TrapWatch
 from .workers import Slot, Workers
 
 SAVE_SECONDS = 1.0
@@ -56,17 +58,18 @@ class Run:
         self._long = LongJobs(sink, costs, checkpoints, carried)
         self._planner = Planner(sink, costs, self._long)
         self._stops = set(study.goal.rungs.tolist())
+        self._traps = TrapWatch(study)
         self._ledgers: dict[int, Ledger] = {}
         self._in_flight: dict[Any, tuple[Task, Hashable, Slot]] = {}
         self._returned: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._replicas, self._committed = 0.0, time.monotonic()
 
-    def finish(self, show_progress: bool | None) -> None:
+    def finish(self, show_progress: bool | None, deadline: Deadline) -> None:
         if self._planner.is_finished:
             return
         try:
             with Progress(show_progress) as progress:
-                self._loop(progress)
+                self._loop(progress, deadline)
         except BaseException:
             with contextlib.suppress(Exception):  # the first error says more
                 self._gather_legs()
@@ -81,13 +84,14 @@ class Run:
         if self._checkpoints:
             self._checkpoints.tidy(self._sink.done)
 
-    def _loop(self, progress: Progress) -> None:
+    def _loop(self, progress: Progress, deadline: Deadline) -> None:
         planner = self._planner
         chores = (
             _Chore(self._save_states, STATES_SECONDS, STATES_SHARE),
             _Chore(self._save, SAVE_SECONDS, SAVE_SHARE),
         )
         while not planner.is_finished:
+            deadline.check()
             self._submit()
             for future in self._workers.stranded():
                 self._send(*self._in_flight.pop(future))
@@ -135,6 +139,7 @@ class Run:
                 work_left(self._study, task.rows[i], p) for p in (task.jobs[i].replicas, leg.left)
             )
             amounts[i] = max(before - after, 0)
+            self._traps.look(task.rows[i], leg.left.states)
         self._planner.observe(task, amounts, outcome.seconds, slot.capacity)
         self._replicas += sum(amounts)
         self._take_legs(task, outcome)

@@ -13,7 +13,7 @@ from .._measures.sums_layout import BATCHES
 from .._model.balance import Balance, steady_balance
 from .._model.criteria import outruns_removal
 from .._model.initial import Geometric
-from .._model.parameters import is_train
+from .._model.parameters import is_train, one_terrace
 from .._store import chunks
 from .._store.sink import summarise
 from .._study import verdicts
@@ -21,12 +21,14 @@ from .._study.states import Field
 from .._study.study import Study
 from . import noise
 from .costs import replica_costs
+from .hardware import CPU_EVENT_SECONDS
 from .long_jobs import work_left
 from .tasks import Task
 from .workers import Workers
 
 POINTS = 5
 SECONDS = 8.0  # in all, about
+LEAST_SECONDS, SHARE_OF_RUN = 1.2, 0.25  # a short run gets a shorter pilot
 BRIEF_COST, BRIEF_SAMPLES = 3e5, 4  # of a trial that only shows how sums compress
 PILING = 0.055  # with site 1 this much fuller than in equilibrium, growth may run away
 RESOLVED = 0.3  # a larger relative error says too little about the replicas needed
@@ -72,9 +74,7 @@ class _Pilot:
 
     def _balance(self) -> Balance | None:
         """BCF's profile, if the terrace is sure to be steady at its mean and at its last rate."""
-        schedule, model = self._study.recipe.conditions.schedule, self._model
-        if is_train(model):
-            return None
+        schedule, model = self._study.recipe.conditions.schedule, one_terrace(self._model)
         factor = float(max(schedule.mean_factor(np.array([0, self._end / 2]), self._end)))
         balance = steady_balance(model, factor)
         is_safe = not balance.is_overloaded and balance.occupancy[0] - model.k < PILING
@@ -85,7 +85,8 @@ class _Pilot:
         if balance is None:
             return self._study
         recipe = self._study.recipe
-        conditions = dataclasses.replace(recipe.conditions, initial=Geometric(balance.density))
+        start = Geometric(np.tile(balance.density, self._model.steps))
+        conditions = dataclasses.replace(recipe.conditions, initial=start)
         recipe = dataclasses.replace(recipe, conditions=conditions)
         return dataclasses.replace(self._study, recipe=recipe)
 
@@ -131,7 +132,8 @@ class _Pilot:
     def _may_stop(self, balance: Balance | None) -> bool:
         if (stop_at := self._study.recipe.conditions.stop_at) is None or balance is None:
             return stop_at is not None
-        return bool(stop_at < balance.density.sum() + 10 * (1 + balance.variances.sum() ** 0.5))
+        mean, variance = (self._model.steps * x.sum() for x in (balance.density, balance.variances))
+        return bool(stop_at < mean + 10 * (1 + variance**0.5))
 
     def _most_events(self) -> float:
         model, conditions = self._model, self._study.recipe.conditions
@@ -152,7 +154,7 @@ class _Pilot:
             shortfall = verdicts.shortfalls(values, study, [0])[0]
             if shortfall * min(wanted.values()) < RESOLVED:
                 return float(trial.replicas * shortfall**2)
-        if balance is None:
+        if balance is None or is_train(self._model):
             return math.nan
         D, (since, until) = self._model.D, intervals.bounds(study.times)[-1]
         span = (until - since) * D * study.recipe.interval
@@ -203,8 +205,10 @@ def forecast(
     workforce = min(
         workforce, max(1, (study.replicas if study.precision else first) * study.points / abreast)
     )
+    guess = math.inf if study.precision else CPU_EVENT_SECONDS * work.sum() / workforce
+    seconds = min(max(SHARE_OF_RUN * guess, LEAST_SECONDS), SECONDS)
     found = [
-        _Pilot(study, int(row), workers, key, abreast).forecast(done[row], SECONDS / len(rows))
+        _Pilot(study, int(row), workers, key, abreast).forecast(done[row], seconds / len(rows))
         for row in rows
     ]
     least, most, replicas = np.array([(one.least, one.most, one.replicas) for one in found]).T

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import os
+import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,15 +19,17 @@ from .._model.parameters import Model
 from .._options import Options
 from .._store import claim, memory, opening, reader
 from .._store import reuse as reusing
+from .._store.adapting import adapted
 from .._store.checkpoints import Checkpoints
 from .._store.snapshot import Snapshot
 from .._study.checking import checked_study
-from .._study.result import shown
+from .._study.result import UNFINISHED, shown
 from .._study.seeds import draw_seed
 from .._study.study import Study
 from . import cautions
 from .hardware import open_workers
 from .loop import Run
+from .stopping import Deadline, OutOfTime
 from .workers import Workers
 
 log = logging.getLogger("gpukmc")
@@ -58,6 +61,7 @@ def simulate(
     devices: Any = None,
     client: Any = None,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> xr.Dataset:
     """Run an ensemble, and return its observables with their standard errors.
 
@@ -91,6 +95,8 @@ def simulate(
         devices: The GPUs to use: a number, a list, or "all". The default is the current one.
         client: A `dask.distributed.Client` whose workers do the work.
         progress: Whether to show a bar. The default is on a terminal or in a notebook.
+        time_limit: Seconds after which the run saves to `store` and returns what it has, with the
+            attribute `unfinished`. The same call resumes it.
 
     Raises:
         ValueError, TypeError: Bad input. Nothing has run or been written.
@@ -98,12 +104,13 @@ def simulate(
         BackendError: The GPU or the cluster is unavailable or failed.
 
     Warns:
-        AccuracyWarning: If a point reaches `replicas` before its precision.
+        AccuracyWarning: If a point reaches `replicas` before its precision, or time runs out.
+        SteadyStateWarning: If adatoms must pile up without end, or if a train jams.
     """
-    given = dict(locals())
+    given, began = dict(locals()), time.monotonic()
     _checks.one_of("sampling", sampling, SAMPLINGS)
     options = Options(**{name: value for name, value in given.items() if name != "model"})
-    return run_study(checked_study(model, options), options)
+    return run_study(checked_study(model, options), options, began)
 
 
 def with_seed(study: Study, root: Path | None, sources: list[Snapshot]) -> Study:
@@ -115,14 +122,19 @@ def with_seed(study: Study, root: Path | None, sources: list[Snapshot]) -> Study
     return dataclasses.replace(study, seed=seed)
 
 
-def run_study(study: Study, options: Options) -> xr.Dataset:
+def run_study(study: Study, options: Options, began: float | None = None) -> xr.Dataset:
+    """Run a checked study. Its time limit counts from `began`, on the monotonic clock."""
     root = None if options.store is None else _checks.path("store", options.store)
-    progress: Any = options.progress
-    if not isinstance(options.progress, bool | np.bool_ | None):
-        raise TypeError(f"progress must be True, False or None, not {progress!r}")
+    progress, deadline = (
+        _checks.switch("progress", options.progress),
+        Deadline(options.time_limit, began),
+    )
+    if root is None and options.time_limit is not None:
+        raise ValueError("time_limit needs a store to save the work in; add store= (-o OUT.zarr)")
     if root is None:
         memory.check_fits(study)
     sources = reusing.open_sources(options.reuse)
+    study = adapted(study, root, sources, options.observables is None)
     workers = open_workers(options, study)
     cautions.before(study)
     try:
@@ -130,7 +142,8 @@ def run_study(study: Study, options: Options) -> xr.Dataset:
         if root is None:
             result = _run_in_memory(study, sources, workers, progress)
         else:
-            result = _run_into_store(root, study, sources, workers, progress)
+            with deadline.heeding_sigterm():
+                result = _run_into_store(root, study, sources, workers, progress, deadline)
     finally:
         workers.stop()
     cautions.after(study, result)
@@ -143,19 +156,27 @@ def _run_in_memory(
     if study.seed is None:
         study = dataclasses.replace(study, seed=draw_seed())
     sink = memory.MemorySink(study)
-    Run(sink, workers, None, reusing.take_points(sources, sink, None)).finish(progress)
+    Run(sink, workers, None, reusing.take_points(sources, sink, None)).finish(progress, Deadline())
     return sink.result(workers.name)
 
 
 def _run_into_store(
-    root: Path, study: Study, sources: list[Snapshot], workers: Workers, progress: bool | None
+    root: Path,
+    study: Study,
+    sources: list[Snapshot],
+    workers: Workers,
+    progress: bool | None,
+    deadline: Deadline,
 ) -> xr.Dataset:
+    marks = {}
     if not (snapshot := opening.finished(root, study)):
         with opening.open_sink(root, study, workers.name) as sink:
             checkpoints = Checkpoints(sink.layout)
-            Run(sink, workers, checkpoints, reusing.take_points(sources, sink, checkpoints)).finish(
-                progress
-            )
+            run = Run(sink, workers, checkpoints, reusing.take_points(sources, sink, checkpoints))
+            try:
+                run.finish(progress, deadline)
+            except OutOfTime:
+                marks[UNFINISHED] = 1
             sink.note(workers.name)  # a cluster knows its engines only now
             snapshot = Snapshot(sink.layout)
     if snapshot.done.max() > study.replicas:
@@ -163,5 +184,6 @@ def _run_into_store(
             "gpukmc: %s already has up to %d replicas; all are kept", root, snapshot.done.max()
         )
     result = reader.dataset(snapshot)
+    result.attrs |= marks
     # A small result then outlives its store.
     return result.load() if result.nbytes <= EAGER_BYTES else result

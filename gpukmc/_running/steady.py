@@ -1,5 +1,6 @@
 """The steady state in one call."""
 
+import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -36,6 +37,7 @@ def steady(
     devices: Any = None,
     client: Any = None,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> xr.Dataset:
     """The steady means of one step, with their standard errors and without a time dimension.
 
@@ -60,6 +62,6 @@ def steady(
     Warns:
         SteadyStateWarning: If a point has no steady state, or has not reached it.
     """
-    given = dict(locals())
+    given, began = dict(locals()), time.monotonic()
     options = Options(steady=True, **{name: given[name] for name in given if name != "model"})
-    return run_study(checked_study(model, options), options)
+    return run_study(checked_study(model, options), options, began)

@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._engines import backends
-from .._engines.contract import Job, point_of, whole_sums
 from .._measures import labels
-from .._measures.labels import QUANTITIES, Quantity
+from .._measures.labels import POSITIONS, QUANTITIES, Quantity
 from .._measures.statistics import along
 from .._measures.sums_layout import Channel
 from .._model.initial import Initial
@@ -20,14 +19,14 @@ from .._model.parameters import Model, checked_model, is_train
 from .._study import result
 from .._study.checking import make_study
 from .._study.precision import MAX_REPLICAS, Goal
-from .hardware import replaying_engine
+from .._study.study import Study
+from .hardware import checked_threads, replaying_engine
+from .replaying import Replay
 
 MAX_CHOSEN = 1_000_000
-JOBS_AT_ONCE = 256
 
 COUNTS = Quantity("adatoms on each site, in the step's frame", dims=("site",))
 LAB_COUNTS = Quantity("adatoms on each site", dims=("lab_site",))
-POSITIONS = Quantity("step position", "length", ("step",))
 
 
 Arrays = dict[str, tuple[Quantity, np.ndarray]]  # over (replica, time), and the quantity's own
@@ -49,14 +48,17 @@ def _of_train(model: Model, read: Callable[[Channel], np.ndarray], start: np.nda
     offsets, began = widths.cumsum(axis=-1) - widths, (start.cumsum() - start).sum()
     first = ((read(Channel.SHIFT) + began - offsets.sum(axis=-1)) // model.steps)[..., None]
 
-    # Counted from step 0, the cells are the ring's sites less those of the steps.
-    ring, places = model.steps * model.N, np.arange(cells.shape[-1])
-    holds_adatoms = np.ones((*widths.shape[:-1], ring), bool)
-    np.put_along_axis(holds_adatoms, offsets, False, axis=-1)
-    counts = np.zeros(holds_adatoms.shape, np.int64)
-    counts[holds_adatoms] = np.take_along_axis(cells, (first + places) % len(places), -1).ravel()
+    # Counted from step 0, the cells are the ring's sites less those of the steps. Few are occupied.
+    ring, count = model.steps * model.N, cells.shape[-1]
+    replica, sample, cell = np.nonzero(cells)
+    origin, row = first[replica, sample, 0], replica * widths.shape[1] + sample
+    ranks, rows = (cell - origin) % count, np.arange(offsets[..., 0].size)[:, None]
+    cuts = (offsets.reshape(len(rows), -1) - np.arange(model.steps) + count * rows).ravel()
+    passed = np.searchsorted(cuts, ranks + count * row, side="right") - model.steps * row
+    counts = np.zeros((*widths.shape[:-1], ring), np.int64)
+    counts[replica, sample, (origin + ranks + passed) % ring] = cells[replica, sample, cell]
     return {
-        "counts": (LAB_COUNTS, np.take_along_axis(counts, (np.arange(ring) - first) % ring, -1)),
+        "counts": (LAB_COUNTS, counts),
         "adatoms": (QUANTITIES["adatoms"], cells.sum(axis=-1) / model.steps),
         "step_position": (POSITIONS, model.a * (first + offsets)),
         "terrace_width": (QUANTITIES["terrace_width"], model.a * widths),
@@ -74,6 +76,8 @@ def trajectories(
     F_schedule: ArrayLike | None = None,
     stop_at: int | None = None,
     backend: str = "auto",
+    threads: int | None = None,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """The very replicas that `simulate` runs with these arguments, at any times.
 
@@ -91,28 +95,40 @@ def trajectories(
         raise ValueError('seed must be that of the ensemble to replay, as in result.attrs["seed"]')
     listed = _checks.real_array("replicas", replicas, MAX_CHOSEN).tolist()
     numbers = [_checks.whole("replicas", number, 0, MAX_REPLICAS - 1) for number in listed]
-    # The study is only checked and described; the sums below have one batch, not 32.
     times = times(model) if callable(times) else times
     options: Any = {"observables": "step_position", "F_schedule": F_schedule, "stop_at": stop_at}
     study = make_study(model, times, 1, seed, initial, widths=widths, **options)
+    return replay(
+        study, numbers, backend, checked_threads(threads), _checks.switch("progress", progress)
+    )
+
+
+def replay(
+    study: Study,
+    numbers: list[int],
+    backend: str,
+    threads: int,
+    progress: bool | None,
+    seconds: float = np.inf,
+) -> xr.Dataset:
+    """Those replicas of a study of one point, at the times that they pass within `seconds`."""
+    model, stop_at = study.grid.model(0), study.recipe.conditions.stop_at
     more = (Channel.TERRACES, Channel.CELLS) if is_train(model) else (Channel.ON_SITE,)
     kept, lattice = tuple(sorted({*study.recipe.sums_layout.channels, *more})), study.longest
     sums_layout = dataclasses.replace(study.recipe.sums_layout, channels=kept, batches=1)
     size = 5 * len(numbers) * sums_layout.size(lattice, study.samples)
     _checks.fits_in_memory("these trajectories", size, "Ask for fewer replicas or times")
 
-    engine = replaying_engine(backend, dataclasses.replace(study, goal=Goal(len(numbers))))
-    point = point_of(part := study.part([0]), 0, sums_layout)
-    jobs = [Job(point, number, number + 1) for number in numbers]
-    groups = (jobs[at : at + JOBS_AT_ONCE] for at in range(0, len(jobs), JOBS_AT_ONCE))
-    sums = np.concatenate([one for group in groups for one in whole_sums(engine.run_legs, group)])
+    engine = replaying_engine(backend, dataclasses.replace(study, goal=Goal(len(numbers))), threads)
+    threads = 1 if engine.capacity.pools_jobs else threads
+    sums = Replay(study, sums_layout, engine, threads).sums(np.array(numbers), progress, seconds)
 
     def read(channel: Channel) -> np.ndarray:
         return sums_layout.view(sums, channel, lattice)
 
-    axes = {"replica": np.array(numbers), "time": study.times}
+    axes = {"replica": np.array(numbers), "time": study.times[: sums.shape[1]]}
     if is_train(model):
-        arrays, steps = _of_train(model, read, part.widths_of(0)), np.arange(model.steps)
+        arrays, steps = _of_train(model, read, study.part([0]).widths_of(0)), np.arange(model.steps)
         axes |= {"step": steps, "terrace": steps, "lab_site": np.arange(model.steps * model.N)}
     else:
         arrays, axes["site"] = _of_one_step(model, read), np.arange(1, model.N)

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, Protocol
 from .._engines.contract import Capacity, Engine
 from .tasks import Outcome, Task, execute
 
+BUFFERS_PER_WORKER = 4  # of a point's sums: a running task's, a waiting one's, and the merger's
+
 
 class Slot(NamedTuple):
     """Workers that are alike and share a queue."""

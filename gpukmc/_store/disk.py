@@ -1,4 +1,4 @@
-"""Replacing files and locking a folder, on the file systems that clusters have.
+"""Replacing files, on the file systems that clusters have.
 
 Files are written here and not through zarr, which would neither sync them to disk nor keep its
 temporary files out of the way.
@@ -6,16 +6,15 @@ temporary files out of the way.
 
 import contextlib
 import errno
-import json
+import functools
 import os
-import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
+from typing import ParamSpec, TypeVar
 
-import psutil
-
-from .._errors import StoreError
+P = ParamSpec("P")
+T = TypeVar("T")
 
 UNSUPPORTED = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL}
 READ_ONLY = {errno.EACCES, errno.EPERM, errno.EROFS}
@@ -24,7 +23,36 @@ READ_ONLY = {errno.EACCES, errno.EPERM, errno.EROFS}
 REPLACE_PAUSES = (0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 1.0, 2.0)
 
 
+STALE_PAUSES = (0.0, 0.01, 0.1, 0.5, 1.0)
+
+# For each folder that this process has locked: a call that raises if it has lost that lock.
+OWNED: dict[Path, Callable[[], None]] = {}
+
+
+def retried(call: Callable[P, T]) -> Callable[P, T]:
+    """Try again on a stale NFS handle, which a file gets when another machine replaces it."""
+
+    @functools.wraps(call)
+    def patiently(*arguments: P.args, **options: P.kwargs) -> T:
+        for pause in STALE_PAUSES:
+            try:
+                return call(*arguments, **options)
+            except OSError as error:
+                if error.errno != errno.ESTALE:
+                    raise
+            time.sleep(pause)
+        return call(*arguments, **options)
+
+    return patiently
+
+
 def _sync(descriptor: int) -> None:
+    with contextlib.suppress(ImportError, AttributeError, OSError):
+        import fcntl
+
+        # Only macOS has this, and there fsync stops at the drive's cache.
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)  # type: ignore[attr-defined]
+        return
     try:
         os.fsync(descriptor)
     except OSError as error:
@@ -53,8 +81,11 @@ def _replace(scratch: Path, path: Path) -> None:
     scratch.replace(path)
 
 
+@retried
 def write_atomically(path: Path, content: bytes, scratch: Path, durable: bool) -> None:
     """A reader, or a kill, sees the old file or the new. A durable one also survives power loss."""
+    if confirm := OWNED.get(scratch.parent):
+        confirm()
     if not (folder := path.parent).is_dir():
         folder.mkdir(exist_ok=True)
     try:
@@ -70,71 +101,3 @@ def write_atomically(path: Path, content: bytes, scratch: Path, durable: bool) -
         raise
     if durable:
         sync_folder(folder)
-
-
-def _busy(root: Path, advice: str = "") -> StoreError:
-    return StoreError(
-        f"another run is writing to {root} and holds its lock. Wait for it or stop it; "
-        f"gpukmc.load and `gpukmc info` work meanwhile{advice}"
-    )
-
-
-def _identity(pid: int) -> list[object] | None:
-    """Tells a process from a later one with its number."""
-    try:
-        process = psutil.Process(pid)
-        age = round(process.create_time() - psutil.boot_time())
-        is_alive = process.status() != psutil.STATUS_ZOMBIE
-        return [socket.gethostname(), pid, age] if is_alive else None
-    except psutil.NoSuchProcess:
-        return None
-
-
-def _refuse_living_owner(root: Path, marker: Path) -> None:
-    try:
-        owner = json.loads(marker.read_bytes())
-        host, pid, _ = owner
-    except FileNotFoundError:
-        return
-    except (ValueError, TypeError):
-        raise _busy(root, f". If none is running, delete {marker}") from None
-    if host != socket.gethostname():
-        raise _busy(root, f". It is process {pid} on {host}; if that has ended, delete {marker}")
-    if owner == _identity(pid):
-        raise _busy(root)
-    marker.unlink(missing_ok=True)
-
-
-@contextlib.contextmanager
-def _marked(root: Path, marker: Path) -> Iterator[None]:
-    """Where the system has no locks: a file that names its owner."""
-    try:
-        with marker.open("x") as file:
-            json.dump(_identity(os.getpid()), file)
-    except FileExistsError:
-        raise _busy(root) from None
-    try:
-        yield
-    finally:
-        marker.unlink(missing_ok=True)
-
-
-@contextlib.contextmanager
-def locked(root: Path, lock: Path, marker: Path) -> Iterator[None]:
-    """The system frees its lock when the process ends, so a killed run blocks nothing."""
-    import filelock  # slow, and a run without a store needs none
-
-    lock.parent.mkdir(parents=True, exist_ok=True)
-    _refuse_living_owner(root, marker)
-    with contextlib.ExitStack() as held:
-        try:
-            held.enter_context(
-                filelock.FileLock(lock, fallback_to_soft=False).acquire(blocking=False)
-            )
-        except filelock.Timeout:
-            raise _busy(root) from None
-        except (OSError, NotImplementedError) as error:
-            if isinstance(error, OSError) and error.errno not in UNSUPPORTED:
-                raise
-            held.enter_context(_marked(root, marker))
-        yield

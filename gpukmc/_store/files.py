@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import StoreError
+from .disk import retried
 
 
 class Folder:
     def __init__(self, root: Path) -> None:
         self.root = root
 
+    @retried
     def read(self, name: str, size: int = -1) -> bytes | None:
         """The file, or its beginning. None if it is missing."""
         try:
@@ -23,18 +25,21 @@ class Folder:
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
 
+    @retried
     def names_in(self, folder: str) -> list[str]:
         try:
             return os.listdir(self.root / folder)  # noqa: PTH208
         except (FileNotFoundError, NotADirectoryError):
             return []
 
+    @retried
     def size(self, name: str) -> int:
         try:
             return (self.root / name).stat().st_size
         except FileNotFoundError:
             return 0
 
+    @retried
     def changed(self, name: str) -> float:
         try:
             return (self.root / name).stat().st_mtime

@@ -8,7 +8,7 @@ from pathlib import Path
 from .._errors import StoreError
 from .._study.seeds import draw_seed
 from .._study.study import Study
-from . import claim, disk
+from . import claim, disk, locking
 from .layout import LOCK, OWNER, Damaged, Layout, new_layout
 from .snapshot import Snapshot
 from .writer import NeedsWriting, StoreSink
@@ -53,15 +53,15 @@ def _locked(root: Path) -> Iterator[None]:
         raise ReadOnly(f"{root} is an archive, which cannot be written. {advice}")
     is_new = not root.exists()
     try:
-        with disk.locked(root, root / LOCK, root / OWNER):
+        with locking.locked(root, root / LOCK, root / OWNER):
             yield
     except OSError as error:
-        if is_new or error.errno not in disk.READ_ONLY:
+        if (is_new and not (root / LOCK).exists()) or error.errno not in disk.READ_ONLY:
             raise
         raise ReadOnly(
             f"{root} cannot be written ({error.strerror}). Close programs that hold its files, or "
             f"make it writable. {advice}"
-        ) from error
+        ) from None
 
 
 @contextlib.contextmanager

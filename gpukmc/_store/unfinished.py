@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._measures.sums_layout import integrate
-from .._study.states import STATE_FIELDS, Pending, States
+from .._study.states import STATE_FIELDS, Field, Pending, States
 from . import chunks
 
 PAGE_BYTES = 256_000  # of sums that are compressed together
@@ -108,6 +108,16 @@ class Unfinished:
         if (head := self._head_sums()) is not None:
             sums[:, : head.shape[1]] = head
         return sums
+
+    def passed(self, held: int) -> np.ndarray:
+        """The sums at the first times, which all replicas that have begun have passed.
+
+        Like `sums`, they may be taken once. Later times would favour the replicas with few events.
+        """
+        states = Pending.joined([self.waiting, *self.away]).states
+        is_whole = self.loaded == self.stop and not (self._head and self.waiting.unstarted)
+        samples = int(states.column(Field.SAMPLE).min(initial=self.shape[1])) * is_whole
+        return self.sums(held)[:, : max(samples, self._head[0] if self._head else 0)]
 
     def carried_on(self, shape: Shape, held: int) -> "Unfinished":
         """The same range, once it has finished, on its way to later times."""

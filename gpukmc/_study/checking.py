@@ -10,14 +10,14 @@ import numpy as np
 from .. import _checks
 from .._measures import intervals
 from .._measures.balanced import BALANCE_CHECKS, BALANCED, ESTIMATORS
-from .._measures.observables import OBSERVABLES, available, geometry_of
+from .._measures.observables import OBSERVABLES, available, before_bunches, geometry_of
 from .._measures.statistics import Recipe
 from .._model.conditions import Conditions
-from .._model.parameters import one_step
+from .._model.parameters import is_train, one_step
 from .._model.table import Models
 from .._options import Options
 from . import steadiness
-from .grid import make_grid, times_at_points, widths_at_points
+from .grid import make_grid, names_taken, refuse_taken_keys, times_at_points, widths_at_points
 from .precision import FEWEST, Goal, checked_precision
 from .seeds import checked_seed
 from .study import STEADY_CEILING, Study
@@ -78,6 +78,11 @@ def checked_study(model: Any, given: Options) -> Study:
     own_times, seed = bool(stretch) or callable(given.times), checked_seed(given.seed)
     widths = widths_at_points(given.widths, grid)
     study = Study(grid, times, own_times, recipe, goal, seed, widths, stretch)
+    is_crowded_out = study.point_bytes > MAX_POINT_BYTES or names_taken(names) & grid.axes.keys()
+    if is_crowded_out and given.observables is None:  # such a call was fine without bunches
+        study = without_bunches(study)
+    if is_train(models):
+        refuse_taken_keys(grid, study.recipe.observables)
     _check_size(study)
     if stretch and study.unsteady.all():
         _refuse_if_certain(study)
@@ -85,6 +90,14 @@ def checked_study(model: Any, given: Options) -> Study:
         for one in points:  # a steady study has used them up, and skips such points instead
             conditions.check_start(one)
     return study
+
+
+def without_bunches(study: Study) -> Study:
+    """The study with the observables of format 3, unless its precision needs a later one."""
+    names = before_bunches(study.recipe.observables)
+    if not set(study.precision or ()) <= set(names):
+        return study
+    return dataclasses.replace(study, recipe=dataclasses.replace(study.recipe, observables=names))
 
 
 def _refuse_if_certain(study: Study) -> None:

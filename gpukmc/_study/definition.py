@@ -54,6 +54,7 @@ def definition(study: Study) -> dict[str, Any]:
     return {
         "axes": {name: _encoded(values) for name, values in study.grid.axes.items()},
         "fields": {name: _encoded(values) for name, values in study.grid.fields.items()},
+        "origin": dict(study.grid.origin),
         "times": _encoded(study.times),
         "own_times": study.own_times,
         "steady": study.steady,
@@ -77,7 +78,7 @@ def from_definition(given: Mapping[str, Any], goal: Goal) -> Study:
     recipe = Recipe(
         conditions, interval, names, geometry_of(models), given.get("estimator", "plain")
     )
-    grid = Grid(axes, models.fields)
+    grid = Grid(axes, models.fields, given.get("origin", {}))
     widths = None if given.get("widths") is None else _decoded(given["widths"])
     times, stretch = _decoded(given["times"]), given.get("steady", 0.0)
     return Study(grid, times, given["own_times"], recipe, goal, given["seed"], widths, stretch)

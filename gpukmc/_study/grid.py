@@ -1,20 +1,21 @@
 """From what a user passes as `model`, `sweep` and `times` to arrays over the points."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import reprlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _checks
 from .._measures.labels import BOUNDS, with_errors
-from .._measures.observables import own_dims
+from .._measures.observables import before_bunches, own_dims
 from .._measures.one_step import STEP_OBSERVABLES
 from .._measures.trains import TRAIN_OBSERVABLES
-from .._model.parameters import FIELDS, PARAMETERS, RATES, Model, is_train
+from .._model.parameters import FIELDS, PARAMETERS, RATES, Model, has_two_kinds, is_train, origin_of
 from .._model.table import Models
 from .._model.widths import checked_widths
 
@@ -30,16 +31,26 @@ RESERVED = {
     *own_dims(STEP_OBSERVABLES),
     *with_errors(STEP_OBSERVABLES),
 }
-RESERVED_IN_TRAINS = {*own_dims(TRAIN_OBSERVABLES), *with_errors(TRAIN_OBSERVABLES), "start_width"}
+
+
+def names_taken(observables: Collection[str]) -> set[str]:
+    """The names that a train's result with these observables uses."""
+    return {*own_dims(observables), *with_errors(observables), "start_width"}
 
 
 class Grid(NamedTuple):
     axes: dict[str, np.ndarray]
     fields: dict[str, np.ndarray]  # each broadcasts over the axes; a fixed one has no dimension
+    origin: Mapping[str, float] = {}  # what `origin_of` gives, as far as all points share it
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(values) for values in self.axes.values())
+
+    @property
+    def fixed_fields(self) -> dict[str, float]:
+        fields = self.fields.items()
+        return {name: x.item() for name, x in fields if not x.ndim and name not in self.axes}
 
     def model(self, row: int) -> Model:
         return Model(*(np.broadcast_to(self.fields[name], self.shape).flat[row] for name in FIELDS))
@@ -62,11 +73,20 @@ def make_grid(model: Any, sweep: Any) -> Grid:
             "the sweep mixes one step with trains, whose observables differ; run steps = 1 in a "
             "call of its own"
         )
-    if taken := sorted(RESERVED_IN_TRAINS & grid.axes.keys()):
+    refuse_taken_keys(grid, before_bunches(tuple(TRAIN_OBSERVABLES)))
+    is_misfit = np.broadcast_to(
+        has_two_kinds(Models(grid.fields)) & (grid.fields["steps"] % 2), grid.shape
+    )
+    if is_misfit.any():
+        grid.model(int(is_misfit.argmax()))  # which refuses it by name
+    return grid
+
+
+def refuse_taken_keys(grid: Grid, observables: Collection[str]) -> None:
+    if taken := sorted(names_taken(observables) & grid.axes.keys()):
         raise ValueError(
             f"a train's result cannot have a dimension called {taken[0]!r}; rename that key"
         )
-    return grid
 
 
 def _any_grid(model: Any, sweep: Any) -> Grid:
@@ -110,7 +130,12 @@ def _swept(models: list[Model], axes: dict[str, np.ndarray], listed: dict[str, n
         name: _varying(np.array([getattr(m, name) for m in models]), shape) for name in FIELDS
     }
     crossed = dict(zip(listed | axes, np.ix_(*(listed | axes).values()), strict=True))
-    return Grid(listed | axes, fields | {name: crossed[name] for name in axes})
+    origin = {} if axes.keys() & {"k", "D"} else functools.reduce(_shared, map(origin_of, models))
+    return Grid(listed | axes, fields | {name: crossed[name] for name in axes}, origin)
+
+
+def _shared(one: dict[str, float], other: dict[str, float]) -> dict[str, float]:
+    return dict(sorted(one.items() & other.items()))
 
 
 def _call(what: str, where: Callable[[], str], function: Callable[[], Any]) -> Any:
@@ -138,14 +163,16 @@ def _from_function(function: Callable[..., Any], axes: dict[str, np.ndarray]) ->
                 )
         return model
 
+    origin: dict[str, float] = {}
     for row in range(table.shape[1]):
         keys = grid.keys_at(row)
         model = _call("the function for model", lambda: grid.describe(row), build)  # noqa: B023
         table[:, row] = [getattr(model, name) for name in FIELDS]
+        origin = _shared(origin, origin_of(model)) if row else origin_of(model)
     fields = {
         name: _varying(values, grid.shape) for name, values in zip(FIELDS, table, strict=True)
     }
-    return Grid(axes, Models(fields).fields)
+    return Grid(axes, Models(fields).fields, {n: x for n, x in origin.items() if n not in axes})
 
 
 def _checked_axes(sweep: Any, of_function: bool) -> dict[str, np.ndarray]:

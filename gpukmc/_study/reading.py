@@ -8,9 +8,8 @@ import xarray as xr
 
 from .. import _checks
 from .._measures.labels import BOUNDS, QUANTITIES
-from .._measures.observables import ONE_STEP, TRAIN, Geometry, own_dims
+from .._measures.observables import ONE_STEP, TRAIN, Geometry, before_bunches, own_dims
 from .._model.parameters import FIELDS, PARAMETERS, Model
-from .._version import FORMAT_VERSION
 from .grid import EVEN
 
 _OWN_DIMS = {
@@ -43,6 +42,11 @@ def is_train(result: xr.Dataset) -> bool:
     return "widths" in result.attrs or any(
         name in result.data_vars for name in TRAIN.observables.keys() - ONE_STEP.observables.keys()
     )
+
+
+def is_step_flow(result: xr.Dataset) -> bool:
+    """Whether a result is one of `theory.step_flow`, which has no replicas and no errors."""
+    return bool(result.attrs.get("theory") == "step_flow")
 
 
 def geometry(result: xr.Dataset) -> Geometry:
@@ -87,7 +91,12 @@ def sweep_dims(result: xr.Dataset) -> list[str]:
     variables = variables or [result.variables[name] for name in result.data_vars]
     dims = dict.fromkeys(str(dim) for variable in variables for dim in variable.dims)
     own = _OWN_DIMS | ({"state"} if "adatom_sites" in result.coords else set())
-    own |= {*own_dims(TRAIN.observables), "step"} if is_train(result) else set()
+    if is_train(result):  # `size` may be a sweep's key where no observable has it
+        names = {
+            *before_bunches(tuple(TRAIN.observables)),
+            *TRAIN.observables.keys() & result.keys(),
+        }
+        own |= {*own_dims(names), "step"}
     return [dim for dim in dims if dim not in own]
 
 
@@ -100,12 +109,32 @@ def parameter(result: xr.Dataset, name: str) -> xr.Variable:
         return result.variables[name]
     if name in result.attrs:
         return xr.Variable((), result.attrs[name])
-    if result.attrs.get("format_version", FORMAT_VERSION) < about.since:
+    if result.attrs.get("format_version", 3) < about.since:  # theory's results have no version
         return xr.Variable((), about.default)
     raise ValueError(
         f"the result has lost its parameter {name}; select points without drop=True, and keep "
         "the attributes"
     )
+
+
+def parameters_at_points(result: xr.Dataset, sizes: dict[str, int]) -> dict[str, np.ndarray]:
+    """Each field, in C order over the sweep's dimensions. A masked point has NaN."""
+    found = {}
+    for name in FIELDS:
+        field = parameter(result, name).to_base_variable()
+        if others := [dim for dim in field.dims if dim not in sizes]:  # as after where()
+            field = field.reduce(np.fmax.reduce, others)
+        found[name] = field.set_dims(sizes).values.ravel()
+    return found
+
+
+def origin(result: xr.Dataset) -> dict[str, float]:
+    """The temperature and the attempt frequency of a result, as far as it has one of each."""
+    found = {}
+    for name in ("temperature", "attempt_frequency"):
+        if name in result.attrs or (name in result.coords and not result[name].ndim):
+            found[name] = float(result.attrs[name] if name in result.attrs else result[name])
+    return found
 
 
 def model_of(point: xr.Dataset) -> Model:

@@ -17,12 +17,13 @@ from .._measures.observables import lattice_axes
 from .._model.parameters import is_train
 from .._version import FORMAT_VERSION, STREAM_VERSION, __version__
 from . import seeds, verdicts
-from .grid import EVEN
+from .grid import EVEN, Grid
 from .netcdf import WidestInteger
 from .study import Study
 
 SUMS = "batch_sums"
 DONE = "replicas_done"
+UNFINISHED = "unfinished"  # an attribute of a result whose run was stopped by its time limit
 DONE_QUANTITY = Quantity("replicas in the means")
 
 
@@ -67,14 +68,19 @@ def derived_bytes(study: Study) -> int:
     return 8 * sum(math.prod(array.shape) for array in derived_arrays(study).values())
 
 
-def coordinates(study: Study) -> dict[str, xr.Variable]:
-    grid = study.grid
+def sweep_coordinates(grid: Grid) -> dict[str, xr.Variable]:
+    """The sweep's keys, and the fields that vary with them."""
     found = labels.axes(grid.axes)
     for name, values in grid.fields.items():
         if values.ndim and name not in grid.axes:
             found[name] = labels.coordinate(
-                name, np.broadcast_to(values, study.shape).copy(), grid.axes
+                name, np.broadcast_to(values, grid.shape).copy(), grid.axes
             )
+    return found
+
+
+def coordinates(study: Study) -> dict[str, xr.Variable]:
+    grid, found = study.grid, sweep_coordinates(study.grid)
     dims = [*grid.axes, "sample"] if study.own_times else ["time"]
     found |= labels.time_coordinates(study.times.copy(), study.recipe.interval, dims)
     if study.own_times:
@@ -110,7 +116,8 @@ def attributes(study: Study, backend: str, made_by: Mapping[str, Any]) -> dict[s
     """Parameters and provenance, in forms that netCDF holds. Swept parameters are coordinates."""
     assert study.seed is not None
     return {
-        **study.fixed_fields,
+        **study.grid.fixed_fields,
+        **study.grid.origin,
         **study.recipe.conditions.attributes(),
         **_widths(study),
         "sampling": SAMPLINGS[study.recipe.interval],

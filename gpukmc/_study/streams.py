@@ -39,6 +39,8 @@ In a train:
 - A cell has a slot on each side in place of a hop. The second circle is also used where a slot's
   rate is not 1.
 - When a slot's event fires it draws a lot, as a point on a third circle, for `events.slot_table`.
+- With steps of two kinds the hash also covers their factors, and the second circle is always used.
+  A detachment whose site is free draws a lot as a slot does.
 - A step's move that raises the energy by U draws exponentials: each must exceed ENERGY_STAGE while
   U does, which then falls by as much, and the last must exceed U.
 

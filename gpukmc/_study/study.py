@@ -144,15 +144,6 @@ class Study:
         return 8 * math.prod(self.sums_shape)
 
     @property
-    def fixed_fields(self) -> dict[str, float]:
-        fields = self.grid.fields.items()
-        return {
-            name: value.item()
-            for name, value in fields
-            if not value.ndim and name not in self.grid.axes
-        }
-
-    @property
     def models(self) -> Models:
         """The models, as arrays that broadcast over the grid."""
         return Models(self.grid.fields)

@@ -9,5 +9,13 @@ from ._deviation import bcf_deviation
 from ._fit import fit_kinetic_law
 from ._growth import growth_rates
 from ._lifetime import lifetime
+from ._power_law import power_law
 
-__all__ = ["bcf_deviation", "fit_kinetic_law", "growth_rates", "lifetime", "time_average"]
+__all__ = [
+    "bcf_deviation",
+    "fit_kinetic_law",
+    "growth_rates",
+    "lifetime",
+    "power_law",
+    "time_average",
+]

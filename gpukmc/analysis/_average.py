@@ -14,6 +14,7 @@ from .._measures.rarity import LONG_EPISODE, Window
 from .._measures.statistics import Estimate, along
 from .._measures.sums_layout import BATCHES
 from .._model.criteria import outruns_removal
+from .._study import jams
 from .._study.result import DONE, DONE_QUANTITY
 from .._study.verdicts import DRIFTING, FLAGS
 from ._points import Series, Slab
@@ -31,7 +32,8 @@ WATCHED = (
 )
 WATCHED_WIDTHS = (  # and in two of these too
     *("height_variance", "width_variance", "widest_terrace"),
-    *("structure_factor", "width_distribution", "terrace_width"),
+    *("structure_factor", "width_distribution", "terrace_width", "odd_fraction"),
+    *("narrowest_terrace", "bunches", "bunch_size", "bunch_width", "bunches_by_size"),
 )
 
 
@@ -40,7 +42,8 @@ def _total(name: str, values: np.ndarray) -> np.ndarray:
     if not (dims := OBSERVABLES[name].dims):
         return values
     places = np.arange(values.shape[-1])
-    weights = {"count": places, "width": places**2, "terrace": places == 0}.get(dims[0], 1)
+    by_dim = {"count": places, "size": places**2, "width": places**2, "terrace": places == 0}
+    weights = by_dim.get(dims[0], 1)
     return np.asarray((values * weights).sum(-1))
 
 
@@ -86,9 +89,10 @@ class _Average:
             name, self._batches.observables[name].episode(self._episodes, self._span)
         )[:, 0]
         with np.errstate(divide="ignore", invalid="ignore"):
-            each = np.where(self._inside, self._weights / self._batches.replicas(name), 0).sum(
-                axis=1
-            )
+            shares = self._batches.share_of_one(name)
+            shares = self._slab.at_labels(name, shares) if shares.ndim > 2 else shares
+            weights = along(self._weights, shares)
+            each = np.where(along(self._inside, shares), weights * shares, 0).sum(axis=1)
         unseen = self._batches.observables[name].unseen(
             episode, average.mean, along(each, average.mean)
         )
@@ -171,7 +175,7 @@ def time_average(result: xr.Dataset, start: Limit = None, stop: Limit = None) ->
     DataArray over the sweep.
 
     Returns the same variables with their errors, and `drifting`, which marks the points whose
-    window has a significant trend, or where adatoms pile up at the step.
+    window has a significant trend, where adatoms pile up at the step, or where a train has jammed.
 
     Raises:
         ValueError: If the result's variables were changed so that its sums no longer give them.
@@ -181,6 +185,7 @@ def time_average(result: xr.Dataset, start: Limit = None, stop: Limit = None) ->
         AccuracyWarning: If `stop_at` leaves no replicas for part of the window.
     """
     series = Series(_narrowed(result, start), "time_average", needs_sums=True)
+    jammed = jams.jam_times(result).values.ravel()
     result, points = series.result, series.points
     names = [name for name in OBSERVABLES if name in result.data_vars]
     own = {
@@ -209,6 +214,8 @@ def time_average(result: xr.Dataset, start: Limit = None, stop: Limit = None) ->
         done[slab.rows] = np.where(inside.any(axis=1), fewest, 0)
         drifting[slab.rows] = average.runs_away() | average.drifts()
         deserted[slab.rows] = average.deserted()
+        ends = np.where(inside, slab.times, -np.inf).max(axis=1)
+        jammed[slab.rows[jammed[slab.rows] > ends]] = np.nan
 
     if points and window[0] > window[1]:
         what = "whole interval" if series.interval else "sample time"
@@ -224,7 +231,10 @@ def time_average(result: xr.Dataset, start: Limit = None, stop: Limit = None) ->
             AccuracyWarning,
             stacklevel=2,
         )
-    if drifting.any():
+    if message := jams.complaint(jammed):
+        warnings.warn(message, SteadyStateWarning, stacklevel=2)
+        drifting |= np.isfinite(jammed)
+    elif drifting.any():
         where = f" at {drifting.sum()} of {points} points (see `drifting`)" if series.shape else ""
         warnings.warn(
             f"the window still drifts or runs away{where}, so its average is no steady state; "

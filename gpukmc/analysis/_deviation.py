@@ -9,7 +9,6 @@ import xarray as xr
 
 from .._errors import SteadyStateWarning
 from .._model.conditions import Conditions
-from .._model.parameters import FIELDS
 from .._model.table import Models
 from .._study import reading, steadiness
 from .._study.verdicts import DRIFTING
@@ -39,10 +38,7 @@ def lattice_bcf(result: xr.Dataset, crowding: bool, user: str) -> xr.Dataset:
     """BCF's steady state on the lattice at each point of a result; NaN where it has none."""
     factor, dims = _steady_factor(result, user), reading.sweep_dims(result)
     sizes = {dim: result.sizes[dim] for dim in dims}
-    fields = {
-        n: reading.parameter(result, n).to_base_variable().set_dims(sizes).values.ravel()
-        for n in FIELDS
-    }
+    fields = reading.parameters_at_points(result, sizes)
     is_known = ~np.isnan(list(fields.values())).any(axis=0)  # a masked point has no parameters
     models = Models({name: np.nan_to_num(values) for name, values in fields.items()})
     names = [name for name in IN_BCF if name in result.data_vars]

@@ -27,6 +27,7 @@ FED, SLIGHTLY_FED = 0.25, 0.05  # the other waves' products in a mode, over its 
 BENT = 0.5  # the change of a rate from the window's first half to its second, over the larger
 LEAST_BEND = 0.02  # that change, times the window
 BEND_ERRORS = 4.5  # about one false alarm in 10,000
+FLOW_RESOLUTION = 1e-11  # of the widths in step flow; a smaller wave is rounding
 MANY_SWITCHES = 8  # in a window; so many pulses may act like their mean
 
 COMPLAINTS = {
@@ -149,6 +150,21 @@ def _fit_point(
     return rates, complaints
 
 
+def _mean_widths(slab: Slab) -> tuple[Estimate, np.ndarray]:
+    """All terraces' widths, and what one unseen move of a step would add to them."""
+    if not reading.is_step_flow(slab.series.result):
+        can_move = slab.batches.episodes(Window.of_instants(slab.times)).step
+        return slab.batches.estimate("terrace_width"), can_move / slab.batches.replicas(
+            "terrace_width"
+        )
+    widths = slab.estimate("terrace_width")
+    if not np.array_equal(slab.series.result["terrace"], np.arange(slab.models.steps[0])):
+        raise ValueError(f"growth_rates needs every terrace, in order. {ADVICE}")
+    # An error in one terrace is one of that size in every mode.
+    widths.batch_residuals[..., 0] = FLOW_RESOLUTION * widths.mean.max(axis=-1)
+    return widths, 0 * slab.times
+
+
 def _starts(slab: Slab) -> np.ndarray:
     (N, steps), given = slab.models.lattice(), reading.start_widths(slab.series.result)
     if given is None:
@@ -165,7 +181,8 @@ def growth_rates(result: xr.Dataset, start: Limit = None, stop: Limit = None) ->
 
     A wave is a Fourier mode of the mean `terrace_width`. Its amplitude is fitted to
     exp((growth_rate + i frequency) t), over the samples from `start` to `stop`. Choose `start`
-    after the terraces have filled. `theory.growth_rates` gives the same names.
+    after the terraces have filled. `theory.growth_rates` gives the same names. A result of
+    `theory.step_flow` may take the place of a run, and gives no errors.
 
     Returns:
         `growth_rate`, `frequency` and their errors, over `mode`. A mode is NaN if the starting
@@ -177,7 +194,7 @@ def growth_rates(result: xr.Dataset, start: Limit = None, stop: Limit = None) ->
     """
     reading.require_train(result, "growth_rates")
     reading.require(result, ["terrace_width"], "growth_rates")
-    series = Series(result, "growth_rates", needs_sums=True)
+    series = Series(result, "growth_rates", needs_sums=not reading.is_step_flow(result))
     modes = np.arange(1, int(np.nanmax(reading.parameter(result, "steps").values)) // 2 + 1)
     found = np.full((2, 2, series.points, len(modes)), np.nan)  # value or error; real or imaginary
     troubles: dict[str, set[int]] = collections.defaultdict(set)
@@ -195,9 +212,7 @@ def growth_rates(result: xr.Dataset, start: Limit = None, stop: Limit = None) ->
             max(window[1], slab.times[inside].max()),
         ]
         inside &= np.isfinite(shown).reshape(*inside.shape, -1).any(axis=-1)
-        widths = slab.batches.estimate("terrace_width")
-        can_move = slab.batches.episodes(Window.of_instants(slab.times)).step
-        unseen = can_move / slab.batches.replicas("terrace_width")
+        widths, unseen = _mean_widths(slab)
         for i, (row, began) in enumerate(zip(slab.rows, _starts(slab), strict=True)):
             times, picks = np.unique(slab.times[i, inside[i]], return_index=True)
             if not len(times):
@@ -221,7 +236,8 @@ def growth_rates(result: xr.Dataset, start: Limit = None, stop: Limit = None) ->
     for part, (name, about) in enumerate(WAVES.items()):
         error = Quantity(f"standard error of {name}", about.units)
         variables[name] = series.variable(found[0, part], about, about.dims)
-        variables[f"{name}_se"] = series.variable(found[1, part], error, about.dims)
+        if series.sums_layout:
+            variables[f"{name}_se"] = series.variable(found[1, part], error, about.dims)
     series.result = result.drop_dims("mode", errors="ignore")  # which may have been cut
     attrs = {"window": list(map(float, window))}
     return series.labelled(variables, attrs).assign_coords(labels.axes({"mode": modes}))

@@ -209,6 +209,8 @@ class Slab:
     def estimate(self, name: str) -> Estimate:
         """An observable as the result shows it, with residuals from sums that reproduce it."""
         shown = self.read(name, self.own_dims(name)).astype(float)
+        if reading.is_step_flow(self.series.result):
+            return Estimate(shown, np.zeros((1, *shown.shape)))
         if self.offers(name):
             mean, batch_residuals = (
                 self.at_labels(name, part) for part in self.batches.estimate(name)

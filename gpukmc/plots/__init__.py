@@ -1,18 +1,21 @@
 """Plots of results. Each draws on `ax`, or on a new figure, and returns the axes.
 
-Error bars are one standard error. "length" is the unit of a, and "time" is that of 1/D.
+Error bars are one standard error. Times are in seconds if the model was made from energies.
 """
 
 from ._one_step import density, flux, trajectory
+from ._stability import growth_rates, stability_map
 from ._sweeps import bcf_deviation, step_position, step_variance, sweep_line, sweep_map
-from ._trains import coarsening, growth_rates, steps, structure_factor, surface, width_distribution
+from ._trains import by_size, coarsening, steps, structure_factor, surface, width_distribution
 
 __all__ = [
     "bcf_deviation",
+    "by_size",
     "coarsening",
     "density",
     "flux",
     "growth_rates",
+    "stability_map",
     "step_position",
     "step_variance",
     "steps",

@@ -11,13 +11,15 @@ from matplotlib.axes import Axes
 from .. import _checks
 from .._measures.labels import BOUNDS
 from .._model.parameters import Model
-from .._study import reading
+from .._study import jams, reading
 from .._study.verdicts import DRIFTING
 
 # The colour-blind-safe palette of Okabe and Ito (2008).
 BLUE, VERMILION = "#0072B2", "#D55E00"
 BCF = "#009E73"  # theory has this colour in every plot, and nothing else has
-NOT_STEADY = "drifting: no steady state"
+NOT_STEADY, JAMMED = "drifting: no steady state", "jammed: an artefact"
+COUNTED = ("mode", "size", "steps", "site", "count", "terrace")  # axes that take whole ticks
+VISIBLE = 4  # errors, beyond which a value is no noise
 
 
 def axes_of(ax: Axes | None) -> Axes:
@@ -25,7 +27,54 @@ def axes_of(ax: Axes | None) -> Axes:
         from matplotlib import pyplot
 
         _, ax = pyplot.subplots(layout="constrained")
+    for axis in (ax.xaxis, ax.yaxis):
+        if type(formatter := axis.get_major_formatter()) is ticker.ScalarFormatter:
+            formatter.set_useMathText(True)
+            formatter.set_powerlimits((-3, 5))
     return ax
+
+
+def number(value: float, digits: int = 3) -> str:
+    """A number as a paper would print it."""
+    if not value or 1e-3 <= abs(value) < 1e5 or not np.isfinite(value):
+        return f"{float(f'{value:.{digits}g}'):g}"
+    mantissa, _, power = f"{value:.{digits - 1}e}".partition("e")
+    factor = "" if float(mantissa) == 1 else rf"{float(mantissa):g}{{\times}}"
+    return f"${factor}10^{{{int(power)}}}$"
+
+
+def units_in(result: xr.Dataset, units: str) -> str:
+    """Name the units of time and of length as far as a result knows them."""
+
+    def is_one(name: str) -> bool:
+        return bool(np.all(result.coords.get(name, result.attrs.get(name)) == 1))
+
+    if "attempt_frequency" in {*result.attrs, *result.coords}:
+        times = "s", "1/s"
+    else:
+        times = ("1/D", "D") if is_one("D") else ("unit of 1/D", "unit of D")
+    length = "a" if is_one("a") else "unit of a"
+    whole = length if is_one("a") else f"({length})"
+    named = {"time": times[0], "1/time": times[1], "length": length, "1/length": f"1/{whole}"}
+    speed = (
+        f"{whole}/s" if times[0] == "s" else "a D" if is_one("a") and is_one("D") else "length/time"
+    )
+    return (named | {"length^2": f"{whole}\u00b2", "length/time": speed}).get(units, units)
+
+
+def in_units(result: xr.Dataset) -> xr.Dataset:
+    """The result, with its units named for labels."""
+    result = reading.checked_dataset(result).copy()
+    for variable in result.variables.values():
+        if "units" in variable.attrs:
+            variable.attrs["units"] = units_in(result, variable.attrs["units"])
+    return result
+
+
+def shows_something(result: xr.Dataset, name: str) -> bool:
+    """Whether any value of a variable stands clear of its noise."""
+    error = result.variables.get(f"{name}_se", xr.Variable((), 0.0)).fillna(0)
+    return bool((abs(result.variables[name]) > VISIBLE * error).any())
 
 
 def label_of(array: xr.DataArray, text: Any = None) -> str:
@@ -39,7 +88,7 @@ def one_point(result: xr.Dataset) -> tuple[xr.Dataset, Model]:
     if several := [dim for dim in dims if result.sizes[dim] > 1]:
         example = ", ".join(f"{dim}={result[dim].values[0]}" for dim in several)
         raise ValueError(f"this plot shows one point of a sweep; pass result.sel({example})")
-    result = result.squeeze(dims)
+    result = in_units(result.squeeze(dims))
     if "sample" in result.dims and "time" in result.coords:
         result = result.swap_dims(sample="time")
     return result, reading.model_of(result)
@@ -53,9 +102,10 @@ def when(result: xr.Dataset) -> str:
         return ""
     if result["time"].ndim:
         return "each point at its own time"
-    if BOUNDS in result.variables:
-        return "t = {:.3g} to {:.3g}".format(*np.sort(result[BOUNDS].values))
-    return f"t = {float(result['time']):.3g}"
+    times = (
+        np.sort(result[BOUNDS].values) if BOUNDS in result.variables else [float(result["time"])]
+    )
+    return f"t = {' to '.join(map(number, times))}{' s' if units_in(result, 'time') == 's' else ''}"
 
 
 def scale_of(values: np.ndarray) -> Any:
@@ -69,14 +119,31 @@ def scale_of(values: np.ndarray) -> Any:
 
 def draw_points(ax: Axes, x: Any, result: xr.Dataset, name: str, **style: Any) -> None:
     style = {"fmt": "o", "color": BLUE, "markersize": 3.5, "elinewidth": 1, **style}
+    if style["fmt"] == "o-" and not shows_something(result, name):
+        style["fmt"] = "o"  # a line would make a trend of noise
     ax.errorbar(x, result[name], yerr=result.get(f"{name}_se"), **style)
 
 
 def mark_drifting(ax: Axes, x: Any, y: Any, data: xr.Dataset) -> None:
-    """Cross out the points that are no steady state. `x` and `y` have the shape of `drifting`."""
-    if DRIFTING in data and (marked := np.broadcast_to(data[DRIFTING].values, np.shape(x))).any():
-        style: Any = {"color": VERMILION, "markersize": 9, "markeredgewidth": 2, "zorder": 4}
-        ax.plot(np.asarray(x)[marked], np.asarray(y)[marked], "x", label=NOT_STEADY, **style)
+    """Cross out the points that are no steady state, or jammed. `x` and `y` have their shape."""
+    for flag, label in ((DRIFTING, NOT_STEADY), (JAMMED, JAMMED)):
+        if flag in data and (marked := np.broadcast_to(data[flag].values, np.shape(x))).any():
+            style: Any = {"color": VERMILION, "markersize": 9, "markeredgewidth": 2, "zorder": 4}
+            ax.plot(np.asarray(x)[marked], np.asarray(y)[marked], "x", label=label, **style)
+            ax.legend(fontsize="small")
+
+
+def jam_time(point: xr.Dataset) -> float:
+    """The first time at which one point's train is jammed; NaN if it never is."""
+    return float(np.fmin.reduce(jams.jam_times(point).values, axis=None))
+
+
+def mark_jam(ax: Axes, point: xr.Dataset) -> None:
+    """Shade the times, along x, from which one point's train is jammed."""
+    if np.isfinite(time := jam_time(point)):
+        limits = ax.get_xlim()
+        ax.axvspan(time, limits[1], color=VERMILION, alpha=0.15, lw=0, label=JAMMED)
+        ax.set_xlim(limits)
         ax.legend(fontsize="small")
 
 
@@ -85,12 +152,14 @@ def finish(ax: Axes, data: xr.Dataset) -> None:
         low, high = axis.get_view_interval()
         if axis.get_scale() == "log" and high < 5 * low:
             axis.set_major_locator(ticker.MaxNLocator(5))
-            axis.set_major_formatter("{x:g}")
+            axis.set_major_formatter(lambda x, _: number(x))
             axis.set_minor_locator(ticker.NullLocator())
         elif axis.get_scale() == "log" and high < 100 * low:  # matplotlib's labels would overlap
             axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-            axis.set_major_formatter("{x:g}")
+            axis.set_major_formatter(lambda x, _: number(x))
             axis.set_minor_formatter(ticker.NullFormatter())
+        if axis.get_label_text().startswith(COUNTED) and (high < 12 or axis.get_scale() != "log"):
+            axis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
     if title := when(data):
         ax.set_title(title)
 
@@ -106,8 +175,13 @@ def at_time(point: xr.Dataset, time: float | None) -> xr.Dataset:
 
 def one_replica(result: xr.Dataset, replica: int | None, user: str) -> xr.Dataset:
     """Select a replica of `gpukmc.trajectories`; the first for None."""
-    if not {"counts", "step_position"} <= set(reading.checked_dataset(result)):
-        raise ValueError(f"{user} needs a result of gpukmc.trajectories")
+    needed = (
+        {"step_position"}
+        if reading.is_step_flow(result := in_units(result))
+        else {"counts", "step_position"}
+    )
+    if not needed <= set(result):
+        raise ValueError(f"{user} needs a result of gpukmc.trajectories or theory.step_flow")
     if "replica" not in result.dims:
         return result
     numbers = result["replica"].values.tolist()

@@ -13,7 +13,7 @@ from .. import _checks, analysis
 from .._errors import SteadyStateWarning
 from .._measures.labels import BOUNDS
 from .._measures.observables import OBSERVABLES
-from .._study import reading
+from .._study import jams, reading
 from .._study.verdicts import DRIFTING
 from ..analysis._deviation import IN_BCF, lattice_bcf
 from . import _common as common
@@ -36,9 +36,12 @@ def _scalar(result: xr.Dataset, name: str, dimensions: int) -> xr.Dataset:
     if name in OBSERVABLES:
         reading.require(result, [name], "this plot")
     _checks.one_of("variable", name, list(map(str, reading.checked_dataset(result).data_vars)))
+    result = common.in_units(result)
     data = result[[variable for variable in (name, f"{name}_se", "bcf") if variable in result]]
     if DRIFTING in result and name != DRIFTING:
         data[DRIFTING] = result[DRIFTING]
+    if (jammed := jams.jam_times(result)).ndim and jammed.notnull().any():
+        data[common.JAMMED] = jammed <= result.variables["time"]
     if BOUNDS in result.coords and result[name].attrs.get("cell_methods") == "time: mean":
         data = data.assign_coords({BOUNDS: result[BOUNDS]})
     time_dim = reading.time_dim(data)
@@ -90,12 +93,14 @@ def sweep_line(
         places = data[BOUNDS].mean("bounds") if is_mean else abscissa
         reach = {"xerr": abs(abscissa - places)} if is_mean else {}
         common.draw_points(ax, places, data, name, fmt="o-", linewidth=1, **reach)
-        if DRIFTING in data and data[DRIFTING].ndim:
-            common.mark_drifting(ax, places, data[name], data)
+        flags = [flag for flag in (DRIFTING, common.JAMMED) if flag in data and data[flag].ndim]
+        common.mark_drifting(ax, places, data[name], data[flags])
         ax.set(
             xscale=common.scale_of(abscissa.values), xlabel=common.label_of(abscissa, abscissa.name)
         )
         ax.set_ylabel(common.label_of(data[name]))
+        if abscissa.name == "time" and not reading.sweep_dims(result):
+            common.mark_jam(ax, result)
     if "bcf" in data and data["bcf"].notnull().any():
         line = (1000 / abscissa, abs(data["bcf"])) if arrhenius else (abscissa, data["bcf"])
         ax.plot(*line, ":", color=BCF, lw=2.5, label="BCF")
@@ -137,7 +142,8 @@ def _arrhenius(ax: Axes, temperatures: np.ndarray, data: xr.Dataset, name: str) 
         raise ValueError("an Arrhenius plot needs temperatures above 0, in kelvin")
     for sign, label, face in ((1, "positive", BLUE), (-1, "negative", "white")):
         if (shown := sign * values > 0).any():
-            style: Any = {"fmt": "o-", "color": BLUE, "mfc": face, "label": label, "lw": 1}
+            style: Any = {"color": BLUE, "mfc": face, "label": label, "lw": 1}
+            style["fmt"] = "o-" if common.shows_something(data, name) else "o"
             ax.errorbar(1000 / temperatures[shown], sign * values[shown], errors[shown], **style)
     common.mark_drifting(ax, 1000 / temperatures, np.abs(values), data)
     if (values < 0).any():
@@ -171,10 +177,11 @@ def sweep_map(result: xr.Dataset, name: str, *, ax: Axes | None = None, **style:
     mesh = ax.pcolormesh(
         borders(x.values), borders(y.values), data[name].values.T, **{"cmap": "cividis", **style}
     )
-    if DRIFTING in data:
-        data[DRIFTING] = data[DRIFTING].broadcast_like(data[name]).transpose(*data[name].dims)
-        common.mark_drifting(ax, *np.meshgrid(x, y, indexing="ij"), data)
-    ax.figure.colorbar(mesh, ax=ax, label=common.label_of(data[name]))
+    for flag in data.keys() & {DRIFTING, common.JAMMED}:
+        data[flag] = data[flag].broadcast_like(data[name]).transpose(*data[name].dims)
+    common.mark_drifting(ax, *np.meshgrid(x, y, indexing="ij"), data)
+    bar = ax.figure.colorbar(mesh, ax=ax, label=common.label_of(data[name]))
+    common.axes_of(bar.ax)
     ax.set(xscale=common.scale_of(x.values), xlabel=common.label_of(x, x.name))
     ax.set(yscale=common.scale_of(y.values), ylabel=common.label_of(y, y.name))
     common.finish(ax, data)

@@ -1,24 +1,25 @@
 """Plots of a train of steps."""
 
-import dataclasses
+import contextlib
+import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps, ticker
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from .. import analysis, theory
+from .. import _checks, theory
+from .._errors import AccuracyWarning
 from .._measures.labels import BOUNDS
 from .._measures.observables import OBSERVABLES
-from .._model.conditions import Conditions
-from .._model.parameters import MAX_RING
 from .._study import reading
 from . import _common as common
 from ._common import BCF, BLUE
 
+MOST_LINES = 128  # each costs far more than its points
 MOST_TIMES = 4  # whose curves share one plot
-SMOOTH_STEPS = 128  # theory's curves are those of a ring of so many
+BY_SIZE = ("bunch_width_by_size", "narrowest_by_size", "bunches_by_size")
 
 
 def _replayed(result: xr.Dataset, replica: int | None, user: str) -> xr.Dataset:
@@ -39,9 +40,13 @@ def steps(result: xr.Dataset, replica: int | None = None, *, ax: Axes | None = N
     ring = model.steps * model.N * model.a
     moved = places.mean(axis=1, keepdims=True) - places[0].mean()
     places = places - moved
+    style: Any = {"color": BLUE, "lw": np.clip(40 / model.steps, 0.15, 1), "rasterized": True}
+    joined = -(-places.shape[1] // MOST_LINES)  # paths in a line, with a gap after each
+    places = np.pad(places, [(0, 1), (0, -places.shape[1] % joined)], constant_values=np.nan)
+    places = places.T.reshape(-1, joined * len(places)).T[:-1]
+    times = np.tile(np.append(one["time"].values, np.nan), joined)[:-1]
     for turn in np.unique(np.floor(places[np.isfinite(places)] / ring)):  # round the ring's seam
-        width = float(np.clip(40 / model.steps, 0.15, 1))
-        ax.plot(one["time"], places - turn * ring, color=BLUE, lw=width, rasterized=True)
+        ax.plot(times, places - turn * ring, **style)
     ax.set(
         xlabel=common.label_of(one["time"], "time"),
         xscale=common.scale_of(one["time"].values),
@@ -50,6 +55,7 @@ def steps(result: xr.Dataset, replica: int | None = None, *, ax: Axes | None = N
     ax.set_ylabel(common.label_of(one["step_position"], "step positions, less their mean motion"))
     ax.set_title(f"replica {int(one['replica'])}" if "replica" in one.coords else "")
     ax.margins(x=0)
+    common.mark_jam(ax, one)
     return ax
 
 
@@ -86,54 +92,11 @@ def surface(
     return ax
 
 
-def growth_rates(
-    result: xr.Dataset,
-    start: float | None = None,
-    stop: float | None = None,
-    *,
-    ax: Axes | None = None,
-    bcf: bool = True,
-) -> Axes:
-    """Growth rates against the mode, with full and quasi-static BCF laid over.
-
-    `result` is that of `analysis.growth_rates`, or a run to pass to it with `start` and `stop`.
-    """
-    reading.require_train(result, "plots.growth_rates")
-    rates = result if "growth_rate" in result else analysis.growth_rates(result, start, stop)
-    (rates, model), ax = common.one_point(rates), common.axes_of(ax)
-    ax.axhline(0, color="grey", lw=0.6)
-    if bcf:
-        # A finer ring has the same curve at more wavelengths.
-        finer = max(1, min(SMOOTH_STEPS // model.steps, MAX_RING // (model.steps * model.N)))
-        schedule = Conditions.from_attributes(rates.attrs).schedule
-        window = rates.attrs.get("window", [2 * schedule.last_switch] * 2)
-        factor = float(schedule.mean_factor(*np.asarray(window)))
-        note = ", at the mean F" if len(schedule.switches(*window)) else ""
-        smooth = dataclasses.replace(model, steps=finer * model.steps, F=factor * model.F)
-        for is_static, style, name in ((False, "-", "BCF"), (True, "--", "quasi-static BCF")):
-            try:
-                curve = theory.growth_rates(smooth, is_static)["growth_rate"]
-            except ValueError:
-                ax.plot([], [], " ", label=f"{name} has no solution here")
-            else:
-                colour = BCF
-                ax.plot(curve["mode"] / finer, curve, style, color=colour, label=name + note)
-    common.draw_points(
-        ax, rates["mode"], rates, "growth_rate", label="KRSOS", markersize=5, zorder=3
-    )
-    ax.set(
-        xlabel=f"mode: periods on a ring of {model.steps} steps", xlim=(0, model.steps / 2 * 1.04)
-    )
-    ax.set_ylabel(common.label_of(rates["growth_rate"], "growth rate"))
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    ax.legend(fontsize="small")
-    return ax
-
-
 def _curves(result: xr.Dataset, name: str, time: float | None, ax: Axes | None) -> Axes:
     """Draw a profile at the nearest time, or at a few from the first to the last."""
-    reading.require_train(result, f"plots.{name}")
-    reading.require(result, [name], f"plots.{name}")
+    user = "plots.by_size" if name in BY_SIZE else f"plots.{name}"
+    reading.require_train(result, user)
+    reading.require(result, [name], user)
     (point, _), (dim,), ax = common.one_point(result), OBSERVABLES[name].dims, common.axes_of(ax)
     shown = [common.at_time(point, time)]
     if time is None and "time" in point.dims:
@@ -142,6 +105,7 @@ def _curves(result: xr.Dataset, name: str, time: float | None, ax: Axes | None) 
         picks = np.linspace(0, len(times) - 1, min(MOST_TIMES, len(times))).round().astype(int)
         shown = [common.at_time(point, times[i]) for i in picks]
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(shown)))
+    jammed = common.jam_time(point)
     for one, colour in zip(shown, colours, strict=True):
         one = one.drop_vars(BOUNDS, errors="ignore").sortby(dim)
         one = one.isel({dim: one[name].values > 0})
@@ -154,7 +118,7 @@ def _curves(result: xr.Dataset, name: str, time: float | None, ax: Axes | None) 
             color=colour,
             lw=1,
             markersize=2.5,
-            label=common.when(one),
+            label=common.when(one) + (", jammed" if float(one.get("time", 0)) >= jammed else ""),
         )
     ax.set_ylabel(common.label_of(point[name]))
     if any(one[name].max() > 0 for one in shown):
@@ -167,8 +131,18 @@ def _curves(result: xr.Dataset, name: str, time: float | None, ax: Axes | None) 
 def width_distribution(
     result: xr.Dataset, time: float | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The share of terraces of each width, at the nearest time, or else at a few."""
+    """The share of terraces of each width, at the nearest time, or else at a few.
+
+    The equilibrium is laid over, unless a drift or desorption rules one out.
+    """
     ax = _curves(result, "width_distribution", time, ax)
+    quiet = warnings.catch_warnings(action="ignore", category=AccuracyWarning)
+    if "time" in result.coords and ax.get_yscale() == "log" and not reading.is_step_flow(result):
+        with contextlib.suppress(ValueError), quiet:
+            exact = theory.equilibrium(common.one_point(result)[1])["width_distribution"]
+            ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+            ax.plot(exact["width"], exact, ":", color=BCF, lw=2.5, label="equilibrium, at F = 0")
+            ax.legend(fontsize="small")
     ax.set_xlabel("width [sites]; 4 N stands for all wider ones too")
     return ax
 
@@ -183,12 +157,27 @@ def structure_factor(
     return ax
 
 
+def by_size(
+    result: xr.Dataset, name: str = BY_SIZE[0], time: float | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """A bunch's width against its size, on log axes, at the nearest time or else at a few.
+
+    `name` may also be "narrowest_by_size" or "bunches_by_size".
+    """
+    ax = _curves(result, _checks.one_of("variable", name, BY_SIZE), time, ax)
+    ax.set(
+        xlabel="size: steps in the bunch", xscale="log" if ax.get_yscale() == "log" else "linear"
+    )
+    common.finish(ax, xr.Dataset())
+    return ax
+
+
 def coarsening(
     result: xr.Dataset, name: str = "height_variance", *, ax: Axes | None = None, **style: Any
 ) -> Axes:
     """A scalar against time, on log axes. `style` goes to errorbar.
 
-    Bunches of n steps have a `height_variance` of about n^2 / 12.
+    `bunch_size` shows how bunches grow. Times at which the train is jammed are shaded.
     """
     reading.require_train(result, "plots.coarsening")
     reading.require(result, [name], "plots.coarsening")
@@ -202,5 +191,6 @@ def coarsening(
     ax.set(xlabel=common.label_of(point["time"], "time"), ylabel=common.label_of(point[name]))
     if point.sizes["time"]:
         ax.set(xscale="log", yscale="log")
+        common.mark_jam(ax, point)
     common.finish(ax, xr.Dataset())
     return ax

@@ -10,6 +10,7 @@ from ._relaxation import relaxation_time
 from ._stability import growth_rates
 from ._states import state_count
 from ._steady import relaxation_rate, steady_state
+from ._step_flow import step_flow
 from ._transient import master_equation
 
 __all__ = [
@@ -26,4 +27,5 @@ __all__ = [
     "relaxation_time",
     "state_count",
     "steady_state",
+    "step_flow",
 ]

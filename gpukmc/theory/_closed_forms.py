@@ -8,16 +8,32 @@ from scipy import special
 
 from .._measures.sums_layout import COUNT_BINS, COUNT_CLASSES, Channel
 from .._model import criteria
-from .._model.parameters import Model, one_step, refuse_extensions
+from .._model.parameters import (
+    Model,
+    checked_model,
+    is_train,
+    one_step,
+    one_terrace,
+    refuse_extensions,
+)
 from ._expectations import steady_dataset, with_totals
+from ._train_equilibrium import train_equilibrium
 
 
 def equilibrium(model: Model) -> xr.Dataset:
     """The steady state without deposition, untruncated: independent sites, P(n) = (1 - k) k^n.
 
     `model.F` is ignored. Permeability leaves it as it is; drift and desorption are refused.
+
+    Of a train, with steps of one kind or two, it gives `width_distribution`, `width_variance` and
+    `adatoms`. That distribution's tail is exponential, unlike the Wigner form of real steps.
+
+    Warns:
+        AccuracyWarning: If a train is so short that it never forgets its start.
     """
-    model = refuse_extensions(model, "equilibrium", ("desorption", "drift"))
+    refuse_extensions(one_terrace(checked_model(model)), "equilibrium", ("desorption", "drift"))
+    if is_train(model):
+        return train_equilibrium(model)
     k, sites = model.k, model.N - 1
 
     # The number of adatoms is negative binomial.

@@ -25,7 +25,7 @@ from . import sass
 MARK = re.compile(r"\{  // part: (.+)$", re.MULTILINE)
 LOOP = re.compile(r"\s*(for|while|do)\b")
 SCRATCH_WORD = re.compile(r"(?<=return )(counts|list)\[.+\](?=;)")
-WARP = 32
+WARP, ATOMICS = 32, 46  # the latter is the emulator's last counter but one
 
 
 class Cost(NamedTuple):
@@ -35,6 +35,8 @@ class Cost(NamedTuple):
     everything: float
     by_part: dict[str, float]
     words: float  # of device memory that a draw uses
+    atomics: float  # that a draw adds to the sums with
+    busy: float  # the share of a warp's lanes that an instruction works for
 
 
 def parts(text: str) -> tuple[list[str], dict[int, int]]:
@@ -76,6 +78,7 @@ def part_sizes(variant: Variant, architecture: int = 80) -> list[float]:
 def _counting(text: str) -> str:
     numbers = iter(range(len(MARK.findall(text))))
     text = SCRATCH_WORD.sub(r"host::touch(\g<0>)", text)
+    text = text.replace("atomicAdd(sum", f"host::pass({ATOMICS}), atomicAdd(sum")
     return MARK.sub(lambda _: f"{{ host::pass({next(numbers)});", text)
 
 
@@ -98,4 +101,14 @@ def measure(job: Job, rounds: int) -> Cost:
         by_part[name] += size * passes * WARP / by_lanes[event]
     working = by_lanes[event] / (WARP * by_warps[event])
     alone = working * sum(cost for name, cost in by_part.items() if name.startswith("event"))
-    return Cost(alone, sum(by_part.values()), by_part, by_lanes[-1] / by_lanes[event])
+    everything, draws = sum(by_part.values()), by_lanes[event]
+    useful = sum(size * passes for size, passes in zip(sizes, by_lanes, strict=False)) / draws
+    assert len(names) < ATOMICS
+    return Cost(
+        alone,
+        everything,
+        by_part,
+        by_lanes[-1] / draws,
+        by_lanes[ATOMICS] / draws,
+        useful / everything,
+    )

@@ -8,6 +8,8 @@ from typing import Any
 
 import gpukmc
 
+ATOMS, BCF = "#0072B2", "#009E73"  # the colours that gpukmc.plots gives them
+
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)

@@ -1,52 +1,56 @@
 #!/usr/bin/env python3
 """Where steady states depart from BCF, over k, epsilon and N, and which criterion foretells it."""
 
+import argparse
+import itertools
 import warnings
+from typing import Any
 
 import _driver as driver
 import numpy as np
-import xarray as xr
+import pandas as pd
 from matplotlib.figure import Figure
 
 import gpukmc
 from gpukmc import analysis, theory
 
-SWEEP: dict[str, list] = {
-    "N": [20, 70, 250],
-    "k": [1e-6, 1e-4, 1e-3, 1e-2],
-    "F": [1e-6, 1e-5, 1e-4, 1e-3, 1e-2],
-}
+SIZES, KS, EPSILONS = [20, 70, 250], [1e-6, 1e-4, 1e-3, 1e-2], [1e-6, 1e-5, 1e-4, 1e-3, 1e-2]
+EVENTS = 5e8  # the most at each point
+
+
+def meetings(model: gpukmc.Model) -> float:
+    """The share of adatoms that crowding adds to BCF's parabola, at first order."""
+    deposited = model.epsilon * model.N / 12  # the mean density beyond equilibrium
+    return deposited * (2 * model.k + 1.2 * deposited) / (model.k + deposited)
+
+
+def measure(model: gpukmc.Model, args: argparse.Namespace) -> dict[str, float]:
+    options: Any = {"observables": "adatoms", "estimator": "balanced", "seed": 1, "progress": False}
+    options |= {"backend": args.backend}
+    events = float(gpukmc.steady(model, 32, **options).events)
+    with warnings.catch_warnings(action="ignore", category=gpukmc.AccuracyWarning):
+        result = gpukmc.steady(
+            model,
+            max(32, round(args.scale * EVENTS / events)),
+            precision={"adatoms": meetings(model) / 50},
+            store=args.stores / f"{model.N}-{model.k:g}-{model.F:g}.zarr",
+            **options,
+        )
+    plain, crowded = (analysis.bcf_deviation(result, crowding) for crowding in (False, True))
+    return {
+        **{name: getattr(model, name) for name in ("N", "k", "F")},
+        "departure": float(plain.adatoms),
+        "error": float(plain.adatoms_se),
+        "crowded": float(crowded.adatoms),
+        "paper": theory.bcf_parameter(model),
+        "meetings": meetings(model),
+    }
 
 
 def main() -> None:
     args = driver.study_parser(__doc__, "bcf_departure").parse_args()
-    found = []
-    for N in SWEEP["N"]:
-        with warnings.catch_warnings(action="ignore", category=gpukmc.AccuracyWarning):
-            result = gpukmc.steady(
-                gpukmc.Model(N, 0),
-                max(32, round(args.scale * 4e8 / N**2)),
-                precision={"adatoms": 3e-5 / args.scale * N / 20},
-                sweep={name: SWEEP[name] for name in ("k", "F")},
-                observables="adatoms",
-                estimator="balanced",
-                seed=1,
-                store=args.stores / f"N-{N}.zarr",
-                backend=args.backend,
-            )
-        plain, crowded = (analysis.bcf_deviation(result, crowding) for crowding in (False, True))
-        columns = {
-            "departure": plain.adatoms,
-            "error": plain.adatoms_se,
-            "crowded": crowded.adatoms,
-        }
-        found.append(xr.Dataset(columns).reset_coords(drop=True).expand_dims(N=[N]))
-    table = xr.concat(found, "N").to_dataframe().reset_index()
-    models = [gpukmc.Model(*point) for point in table[["N", "k", "F"]].itertuples(index=False)]
-    table["paper"] = [theory.bcf_parameter(model) for model in models]
-    # The density at which a deposited adatom finds itself: 4 / 5 of the parabola's peak.
-    deposited = table.F * table.N / 12
-    table["meetings"] = deposited * (2 * table.k + 1.2 * deposited) / (table.k + deposited)
+    points = itertools.product(SIZES if args.scale >= 0.1 else SIZES[:1], KS, EPSILONS)
+    table = pd.DataFrame([measure(gpukmc.Model(*point), args) for point in points])
     print(table.to_string(float_format="%.2g"))
 
     figure = Figure(figsize=(9.5, 3.8), layout="constrained")

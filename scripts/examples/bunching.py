@@ -20,7 +20,7 @@ def main() -> None:
     left, right = figure.subplots(1, 2, width_ratios=[3, 2])
     times = np.linspace(0, 5e5 * args.scale, 500)
     plots.steps(gpukmc.trajectories(TRAIN, times, seed=1, backend=args.backend), ax=left)
-    left.set(xlabel="D t", ylabel="step positions [sites]", title="one replica of 32 steps")
+    left.set_title("one replica of 32 steps")
 
     found = []
     for mode in (1, 2, 3, 4):
@@ -36,7 +36,7 @@ def main() -> None:
         )
         found.append(analysis.growth_rates(result, start=4e3).sel(mode=[mode]))
     plots.growth_rates(xr.concat(found, "mode"), ax=right)
-    right.set(ylabel="growth rate / D", title="how fast a wave in the widths grows")
+    right.set_title("how fast a wave in the widths grows")
     driver.save(figure, args.output)
 
 

@@ -1,56 +1,54 @@
 #!/usr/bin/env python3
-"""How bunches grow under an inverse barrier, on rings of three sizes."""
+"""The laws by which bunches grow under an inverse barrier, with a stable train as the control."""
 
 import dataclasses
 
 import _driver as driver
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 
 import gpukmc
-from gpukmc import plots
+from gpukmc import analysis, plots
 
-COARSENING = gpukmc.Model(10, 0.02, 1e-3, phi_plus=0.03, steps=64, repulsion=10)
-REPLICAS = {32: 64, 64: 64, 256: 32}  # for each number of steps
-
-
-def exponent(result: xr.Dataset, first: int, last: int) -> str:
-    """Of a bunch's size, sqrt(12 height_variance), between two samples.
-
-    They are taken as independent, which can only overstate the error.
-    """
-    ends = result.isel(time=[first, last])
-    span = 2 * np.diff(np.log(ends["time"]))[0]
-    slope = np.diff(np.log(ends["height_variance"]))[0] / span
-    error = np.hypot(*(ends["height_variance_se"] / ends["height_variance"]).values) / span
-    return f"{slope:.3f} +- {error:.3f}"
+# So dilute that no pile forms, and repulsive enough that no steps touch.
+TRAIN = gpukmc.Model(10, 1e-6, 1e-6, phi_plus=0.03, steps=96, repulsion=300)
+CONTROL = dataclasses.replace(TRAIN, phi_plus=1, phi_minus=0.03)
+MONOLAYER = TRAIN.N / TRAIN.F  # the time in which one is deposited
+LAST, REPLICAS = 1000, 16
 
 
 def main() -> None:
     args = driver.study_parser(__doc__, "coarsening").parse_args()
-    times = np.round(np.geomspace(1e3, 1e6, 13)) * args.scale
-    figure = Figure(figsize=(9.5, 3.6), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    print("steps; height_variance at the end; exponent over two decades, and over the last")
-    for colour, (steps, replicas) in enumerate(REPLICAS.items()):
-        result = gpukmc.simulate(
-            dataclasses.replace(COARSENING, steps=steps),
-            times,
-            replicas,
-            seed=1,
-            store=args.stores / f"steps-{steps}.zarr",
-            backend=args.backend,
+    times = np.round(np.geomspace(LAST / 1000, LAST, 19) * MONOLAYER * args.scale)
+    bunching, control = (
+        gpukmc.simulate(
+            model, times, REPLICAS, seed=1, store=args.stores / name, backend=args.backend
         )
-        last = result.isel(time=-1)
-        height = f"{float(last['height_variance']):.3g} +- {float(last['height_variance_se']):.2g}"
-        print(steps, height, exponent(result, -9, -1), exponent(result, -5, -1), sep="; ")
-        plots.coarsening(result, ax=left, color=f"C{colour}", label=f"{steps} steps")
-    for power, name, style in ((1 / 3, "1/3", ":"), (1 / 2, "1/2", "--")):
-        line = float(last["height_variance"]) * (times[4:] / times[-1]) ** (2 * power)
-        left.plot(times[4:], line, style, color="grey", label=f"size as $t^{{{name}}}$")
-    left.legend(fontsize="small")
-    plots.structure_factor(result, ax=right).set_title("256 steps", fontsize="medium")
+        for model, name in ((TRAIN, "bunching.zarr"), (CONTROL, "control.zarr"))
+    )
+    last = bunching.isel(time=-1)
+    for name in ("bunch_size", "narrowest_terrace", "pile_up", "adatoms"):
+        value = f"{last[name]:.3g} +- {last[f'{name}_se']:.2g}"
+        print(f"{name} at the end: {value}; the control has {control[name][-1]:.3g}")
+    print(f"share of terraces of 2 sites: {last.width_distribution[0]:.2g}")
+    for name, against, published in (
+        ("bunch_size", "time", "1/3"),
+        ("bunch_width", "bunch_size", "1/3"),
+        ("narrowest_terrace", "bunch_size", "-2/3"),
+    ):
+        law = analysis.power_law(bunching, name, start=times[-7], against=against)
+        exponent = f"{law.exponent:.3f} +- {law.exponent_se:.3f}"
+        print(f"{name} against {against}: exponent {exponent}; published {published}")
+
+    figure = Figure(figsize=(12, 3.6), layout="constrained")
+    sizes, widths, narrowest = figure.subplots(1, 3)
+    plots.coarsening(bunching, "bunch_size", ax=sizes, label="inverse barrier")
+    plots.coarsening(control, "bunch_size", ax=sizes, color="black", label="normal barrier")
+    line = float(last.bunch_size) * (times[-7:] / times[-1]) ** (1 / 3)
+    sizes.plot(times[-7:], line, ":", color="grey", label="$t^{1/3}$")
+    sizes.legend(fontsize="small")
+    plots.by_size(bunching.isel(time=slice(-7, None)), ax=widths)
+    plots.by_size(bunching.isel(time=slice(-7, None)), "narrowest_by_size", ax=narrowest)
     driver.save(figure, args.output)
 
 

@@ -23,8 +23,8 @@ def main() -> None:
         MODEL, TIMES, round(1e5 * args.scale), seed=1, backend=args.backend, **options
     )
     theories = {
-        "BCF": (theory.bcf(MODEL, TIMES, **options), "-", "#D55E00"),
-        "BCF with crowding": (theory.bcf(MODEL, TIMES, crowding=True, **options), "--", "black"),
+        "BCF": (theory.bcf(MODEL, TIMES, **options), "-", driver.BCF),
+        "BCF with crowding": (theory.bcf(MODEL, TIMES, crowding=True, **options), "--", driver.BCF),
     }
     figure = Figure(figsize=(12.6, 3.5), layout="constrained")
     *axes, gap = figure.subplots(1, 3)

@@ -158,7 +158,7 @@ def test_density_plot(ax):
     np.testing.assert_array_equal(ax.containers[0][0].get_ydata(), result.density.sel(time=1))
     np.testing.assert_array_equal(curves(ax)["1 adatom"], result.density_by_count.sel(time=1)[0])
     np.testing.assert_allclose(curves(ax)["BCF"], theory.bcf(SMALL, 1).density[0])
-    assert ax.containers[0].has_yerr and "1/length" in ax.get_ylabel()
+    assert ax.containers[0].has_yerr and "1/(unit of a)" in ax.get_ylabel()
     assert "BCF" in curves(plots.density(theory.equilibrium(SMALL)))
 
 

@@ -35,6 +35,9 @@ def cases(draw, extended, sampling):
     if extended:
         fields |= {name: draw(RATES) for name in ("desorption", "permeability")}
         fields["drift"] = draw(st.sampled_from([0, 1e-9, -0.4, 1, -1]))
+        if steps % 2 == 0 and draw(st.booleans()):
+            factors = st.sampled_from([0, 1e-30, 1e-9, 0.2, 1, 3])
+            fields |= {name: draw(factors) for name in ("odd_plus", "odd_minus", "odd_hop")}
         found["F_schedule"] = [(t, draw(RATES)) for t in draw(instants | st.just([]))]
         found["stop_at"] = draw(st.sampled_from([None, 1, 8, 40]))
     model = Model(N, draw(st.sampled_from([0, 0.05, 0.5, 0.95])), steps=steps, **fields)
@@ -69,6 +72,9 @@ LONG_CASES = {
         widths=[2] * 4095 + [2**20 - 8190],
         observables=["height_variance", "width_variance", "width_distribution"],
     ),
+    "two kinds go round the seam": case(
+        Model(4, 0.2, 0.2, steps=4, odd_plus=0.3, odd_minus=2, odd_hop=0.5), [3, 60], replicas=70
+    ),
     "lanes are refilled": case(Model(3, 0.3, 0.2, steps=5), [1, 3], Geometric(0.2), 150),
 }
 
@@ -88,6 +94,11 @@ WRONG_RULES = [
     ('"deposit": self.M * m.epsilon', '"deposit": self.M * m.epsilon * m.N / (m.N - 1)'),
     ("m.permeability * hop", "m.permeability"),
     ('(1 if event == "detach+" else -1)', '(-1 if event == "detach+" else 1)'),
+    ('self.factor_of("plus", terrace)', 'self.factor_of("plus", terrace + 1)'),
+    ('self.factor_of("minus", terrace + 1)', 'self.factor_of("minus", terrace)'),
+    ('self.factor_of("hop", terrace)', 'self.factor_of("hop", terrace + 1)'),
+    ("self.takes_offer(side, m)", "self.takes_offer(side, m + 1)"),
+    ("if width < N <= widths[m - 1]", "if width < N < widths[m - 1]"),
 ]
 
 
@@ -100,12 +111,30 @@ def mutant(rule, wrong):
 
 @pytest.mark.parametrize(("rule", "wrong"), WRONG_RULES)
 def test_a_twin_with_one_wrong_rule_differs(engine, rule, wrong):
-    model = Model(4, 0.3, 0.2, 1, 0.7, 0.4, drift=0.3, permeability=0.5, steps=3, repulsion=9)
+    model = Model(
+        4,
+        0.3,
+        0.2,
+        1,
+        0.7,
+        0.4,
+        drift=0.3,
+        permeability=0.5,
+        steps=4,
+        repulsion=9,
+        odd_plus=2,
+        odd_minus=0.3,
+        odd_hop=0.6,
+    )
     chosen = case(model, [4], Geometric(0.5), 30)
     found = run_job(engine, make_job(**chosen))
     assert np.array_equal(found, by_twin(chosen, twin_train))
     try:
         differs = not np.array_equal(found, by_twin(chosen, mutant(rule, wrong)))
-    except (ValueError, IndexError):  # the wrong rule broke the twin's own bookkeeping
+    except (
+        ValueError,
+        IndexError,
+        ArithmeticError,
+    ):  # the wrong rule broke the twin's own bookkeeping
         differs = True
     assert differs

@@ -25,7 +25,11 @@ from gpukmc import (
     trajectories,
 )
 
-EXACT = json.loads((TESTS / "data/trains.json").read_text())
+EXACT = [
+    case
+    for name in ("trains", "bunches")
+    for case in json.loads((TESTS / f"data/{name}.json").read_text())
+]
 TRAIN = Model(5, 0.1, 0.05, 2, 0.7, 0.4, 0.5, steps=4, repulsion=6)
 
 
@@ -234,7 +238,8 @@ def test_bad_input_is_named(options, message):
         *(
             getattr(theory, name)
             for name in theory.__all__
-            if name not in ("BCF_LIMIT", "state_count", "growth_rates", "bcf", "master_equation")
+            if name not in ("BCF_LIMIT", "state_count", "bcf", "master_equation")
+            and name not in ("growth_rates", "equilibrium", "step_flow")
         ),
         lambda model: theory.bcf(model, 1),
         lambda model: theory.master_equation(model, 1),

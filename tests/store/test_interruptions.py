@@ -161,18 +161,18 @@ def test_without_flock_a_marker_keeps_rivals_out(store, monkeypatch, number):
     monkeypatch.setattr(fcntl, "flock", failing(number))
     real, markers = loop.Run.finish, []
 
-    def with_a_rival(self, progress):
+    def with_a_rival(*arguments):
         markers.append((store / layout.OWNER).read_text())
         with pytest.raises(StoreError, match="another run is writing"):
             run(store=store)
-        real(self, progress)
+        real(*arguments)
 
     with monkeypatch.context() as patch:
         patch.setattr(loop.Run, "finish", with_a_rival)
         run(store=store, replicas=100)
     assert not (store / layout.OWNER).exists()
 
-    host, pid, born = json.loads(markers[0])
+    host, pid, born, *_ = json.loads(markers[0])
     (store / layout.OWNER).write_text(json.dumps(["elsewhere", pid, born]))
     with pytest.raises(StoreError, match="on elsewhere; if that has ended, delete"):
         run(store=store)

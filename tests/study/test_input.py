@@ -157,9 +157,11 @@ def test_the_public_names():
         "Waves __version__ analysis load plots simulate steady theory trajectories",
         gpukmc.theory: "BCF_LIMIT bcf bcf_parameter bcf_steady_state correction_scales equilibrium "
         "growth_rates master_equation may_have_steady_state relaxation_rate relaxation_time "
-        "state_count steady_state",
-        gpukmc.analysis: "fit_kinetic_law growth_rates lifetime time_average",
-        gpukmc.plots: "coarsening density flux growth_rates step_position step_variance steps "
+        "state_count steady_state step_flow",
+        gpukmc.analysis: "bcf_deviation fit_kinetic_law growth_rates lifetime power_law "
+        "time_average",
+        gpukmc.plots: "bcf_deviation by_size coarsening density flux growth_rates stability_map "
+        "step_position step_variance steps "
         "structure_factor surface sweep_line sweep_map trajectory width_distribution",
     }
     for module, names in expected.items():

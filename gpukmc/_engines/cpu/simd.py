@@ -271,6 +271,20 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, index, value), emit
 
 
+def _look_up_bytes(builder: Any, entries: Any, columns: Any) -> Any:
+    """NEON permutes only bytes, 16 at a time from a table of 32. So each column names its four."""
+    half, whole = ir.VectorType(_I32, 16), ir.VectorType(_I32, 32)
+    spread = builder.mul(columns, _LLVM[_INTS]([4 * 0x01010101] * WIDTH))
+    wanted = builder.or_(spread, _LLVM[_INTS]([0x03020100] * WIDTH))
+    low, high, *places = (
+        builder.shuffle_vector(vector, vector, half([*range(at, at + 16)]))
+        for vector in (builder.bitcast(one, _BYTES) for one in (entries, wanted))
+        for at in (0, 16)
+    )
+    parts = (_call(builder, "llvm.aarch64.neon.tbl2.v16i8", low, high, part) for part in places)
+    return builder.bitcast(builder.shuffle_vector(*parts, whole([*range(32)])), _LLVM[_INTS])
+
+
 @intrinsic
 def lookup(typing: Any, table: Any, row: Any, columns: Any) -> Any:
     """table[row, column] for each lane, from a 32-bit table of eight columns."""
@@ -283,6 +297,8 @@ def lookup(typing: Any, table: Any, row: Any, columns: Any) -> Any:
         entries = builder.load(builder.gep(rows, [values[1]]), align=4)
         if _AVX2:
             return _call(builder, "llvm.x86.avx2.permd", entries, values[2])
+        if TARGET[0].startswith(("aarch64", "arm64")) and WIDTH == 8:
+            return _look_up_bytes(builder, entries, values[2])
         entries = builder.shuffle_vector(entries, entries, _LLVM[_INTS]([*range(8)] * (WIDTH // 8)))
         if _AVX512:
             return _call(builder, "llvm.x86.avx512.permvar.si.512", entries, values[2])

@@ -47,6 +47,33 @@ def add_limbs(row: Row, until: int, channel: int, value: int, limbs: int) -> Non
 
 
 @inline
+def record_bunches(terrace: Trains, row: Row, until: int, at: np.ndarray) -> None:
+    """Going round the ring from a terrace that is in no bunch meets each bunch whole."""
+    steps, excesses = len(terrace.start), terrace.scratch
+    N, first = terrace.cells // steps + 1, 0
+    while get(excesses, first) < 0:
+        first += 1
+    bunches = all_steps = all_sites = terraces = sites = 0
+    narrowest = N
+    for step in range(first + 1, first + steps + 1):
+        width = N + get(excesses, step)
+        if width < N:
+            terraces, sites, narrowest = terraces + 1, sites + width, min(narrowest, width)
+        elif terraces:
+            if get(at, Channel.BUNCHES_BY_SIZE) >= 0:
+                add(row, until, get(at, Channel.BUNCHES_BY_SIZE) + terraces, 1)
+            if get(at, Channel.SITES_BY_SIZE) >= 0:
+                add(row, until, get(at, Channel.SITES_BY_SIZE) + terraces, sites)
+            if get(at, Channel.NARROWEST_BY_SIZE) >= 0:
+                add(row, until, get(at, Channel.NARROWEST_BY_SIZE) + terraces, narrowest)
+            bunches, all_steps, all_sites = bunches + 1, all_steps + terraces + 1, all_sites + sites
+            terraces, sites, narrowest = 0, 0, N
+    add_if_kept(row, until, get(at, Channel.BUNCHES), bunches)
+    add_if_kept(row, until, get(at, Channel.BUNCH_STEPS), all_steps)
+    add_if_kept(row, until, get(at, Channel.BUNCH_SITES), all_sites)
+
+
+@inline
 def record_widths(terrace: Trains, lane: int, row: Row, until: int, at: np.ndarray) -> None:
     steps, excesses = len(terrace.start), terrace.scratch
     N, pairs = terrace.cells // steps + 1, get(at, Channel.WIDTH_PAIRS)
@@ -64,6 +91,16 @@ def record_widths(terrace: Trains, lane: int, row: Row, until: int, at: np.ndarr
             place = min(width, WIDEST_BIN * N) - NARROWEST
             add(row, until, get(at, Channel.WIDTH_COUNTS) + place, 1)
     add_if_kept(row, until, get(at, Channel.WIDEST), widest)
+    if get(at, Channel.NARROWEST_WIDTH) >= 0 or get(at, Channel.ODD_SITES) >= 0:
+        narrowest, odd_sites = N, 0
+        for step in range(steps):
+            width = N + get(excesses, step)
+            narrowest, odd_sites = min(narrowest, width), odd_sites + width * (step & 1)
+        add_if_kept(row, until, get(at, Channel.NARROWEST_WIDTH), narrowest)
+        add_if_kept(row, until, get(at, Channel.ODD_SITES), odd_sites)
+    # Every other sum over bunches is divided by one of these two.
+    if get(at, Channel.BUNCHES) >= 0 or get(at, Channel.BUNCHES_BY_SIZE) >= 0:
+        record_bunches(terrace, row, until, at)
     add_limbs(row, until, get(at, Channel.WIDTH_SQUARES), squares, LIMBS)
     # Either product may wrap, but their difference stays below 2^61.
     spread = steps * height_squares - heights * heights

@@ -12,6 +12,7 @@ import numpy as np
 from ..._measures.sums_layout import Channel
 from ..._model import events
 from ..._model.widths import NARROWEST
+from ..._study.states import places_in
 from ..contract import Extras, Intervals, Point
 from . import lanes as fields
 from . import lists, simd
@@ -35,6 +36,7 @@ class Trains(NamedTuple):
     start: np.ndarray  # the widths that a replica begins with
     slots: np.ndarray
     repulsion: np.float32
+    has_two_kinds: bool
     scratch: np.ndarray  # for recording
 
 
@@ -91,6 +93,9 @@ def address_events(
     ) != 0
 
     column = simd.select(rightward, 1, 0) | simd.select(lot < 0.0, 2, 0)
+    if extras is not None and terrace.has_two_kinds:
+        is_odd = (simd.load(lanes, fields.CUTS + group) & events.ON_ODD_TERRACE) != 0
+        column = column | simd.select(is_odd, events.ODD_COLUMN, 0)
     attaches = at_step & (
         lot < simd.from_bits(simd.lookup(terrace.slots, events.ATTACH_ROW, column))
     )
@@ -146,12 +151,28 @@ def narrowing(width: int) -> np.float32:
 
 
 @inline
-def exceeds(lanes: np.ndarray, lane: int, bound: np.float32) -> bool:
-    """Whether the lane's next exponential does. Its generator is the first of that vector."""
-    word, state = xoshiro(load_generator(lanes, lane))
+def keep_generator(lanes: np.ndarray, lane: int, state: tuple[simd.Ints, ...]) -> None:
+    """Store one lane's generator, which is the first of that vector."""
     for i in range(4):
         simd.put(lanes, fields.RANDOM + i * LANES + lane, simd.first_lane(state[i]))
+
+
+@inline
+def exceeds(lanes: np.ndarray, lane: int, bound: np.float32) -> bool:
+    """Whether the lane's next exponential is above the bound."""
+    word, state = xoshiro(load_generator(lanes, lane))
+    keep_generator(lanes, lane, state)
     return simd.ballot(exponential(word) > bound) & 1 != 0
+
+
+@inline
+def takes_offer(terrace: Trains, lane: int, column: int) -> bool:
+    """Whether a step detaches an adatom, when offered the rate of the faster kind."""
+    word, state = xoshiro(load_generator(terrace.lanes, lane))
+    lot, state = on_circle(word, state)
+    keep_generator(terrace.lanes, lane, state)
+    bound = simd.lookup(terrace.slots, events.DETACH_ROW, simd.select(lot < 0.0, 2, 0) | column)
+    return simd.ballot(lot < simd.from_bits(bound)) & 1 != 0
 
 
 @inline
@@ -196,6 +217,8 @@ def move_step(
         first = simd.index(terrace.firsts, lane * steps + step)
         moved = cell_before(terrace, first)
         is_free = simd.get(counts, base + moved) < UNIT
+        if extras is not None and terrace.has_two_kinds and is_free:
+            is_free = takes_offer(terrace, lane, on_minus + events.ODD_COLUMN * (step & 1))
 
     right, left = lane * steps + step, lane * steps + (step if step else steps) - 1
     shrinks, grows = (right, left) if way > 0 else (left, right)
@@ -207,6 +230,9 @@ def move_step(
     simd.put(terrace.firsts, right, moved)
     toggle_cut(terrace, base, step, first)
     toggle_cut(terrace, base, step, moved)
+    if extras is not None and terrace.has_two_kinds:
+        passed = base + (first if way > 0 else moved)
+        simd.put(counts, passed, simd.get(counts, passed) ^ events.ON_ODD_TERRACE)
     if way > 0:
         simd.put(lanes, fields.SOURCE + lane, simd.get(lanes, fields.HOPPER + lane))
     else:
@@ -247,6 +273,11 @@ def clear(terrace: Trains, lane: int) -> None:
     for at in range(lane * steps, (lane + 1) * steps):
         simd.put(terrace.counts, base + simd.get(terrace.firsts, at), 0)
         simd.put(terrace.counts, base + cell_before(terrace, simd.index(terrace.firsts, at)), 0)
+    cell = base
+    for step in range(steps if terrace.has_two_kinds else 0):
+        for _ in range(simd.get(terrace.start, step) - 1):
+            simd.put(terrace.counts, cell, events.ON_ODD_TERRACE * (step & 1))
+            cell += 1
     for step in range(steps):
         simd.put(terrace.firsts, lane * steps + step, first)
         simd.put(terrace.widths, lane * steps + step, simd.get(terrace.start, step))
@@ -289,3 +320,7 @@ def restore_cells(terrace: Trains, lane: np.ndarray, rank: np.ndarray, entries: 
     base = terrace.lanes[fields.BASE + lane]
     terrace.counts[base + firsts] |= step + 1
     terrace.counts[base + (firsts - 1) % terrace.cells] |= events.STEP_ON_RIGHT
+    if terrace.has_two_kinds:
+        lengths = (widths - 1) * (step % 2)
+        cells = (firsts.repeat(lengths) + places_in(lengths)) % terrace.cells
+        terrace.counts[base.repeat(lengths) + cells] |= events.ON_ODD_TERRACE

@@ -145,8 +145,10 @@ def kernel_inputs(group: Group, listed: Sequence[np.ndarray | None]) -> list[np.
         row[JobField.SPLITS] = len(extra.cell_events) > 0
 
     trains = [
-        np.hstack([len(widths), repulsion.view(np.int32), slots.view(np.int32).ravel(), widths])
-        for widths, slots, repulsion in filter(None, (point.train for point in points))
+        np.hstack(
+            [len(widths), two, repulsion.view(np.int32), slots.view(np.int32).ravel(), widths]
+        )
+        for widths, slots, repulsion, two in filter(None, (point.train for point in points))
     ]
     table[: len(trains), JobField.TRAIN_OFFSET] = _offsets([len(train) for train in trains])
 

@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
+import numpy as np
+
 from ..._errors import BackendError
 from .. import contract, known_answers
 from ..contract import Job, Leg, Pause, Variant
@@ -93,10 +95,13 @@ class CudaEngine(contract.Engine):
         return self.legs_unchecked(jobs, pause)
 
     def legs_unchecked(self, jobs: Sequence[Job], pause: Pause) -> list[Leg]:
+        return self._guarded(lambda: self._run_groups(jobs, pause))
+
+    def _guarded(self, work: Callable[[], T]) -> T:
         cuda = self._cupy.cuda
         try:
             with self._lock:
-                return self._on_device(lambda: self._run_groups(jobs, pause))
+                return self._on_device(work)
         except cuda.memory.OutOfMemoryError as error:
             raise BackendError(
                 f"GPU {self.number} is out of memory ({error}). Stop other programs that use it, "
@@ -139,13 +144,26 @@ class CudaEngine(contract.Engine):
         )
         return int(limits["MultiProcessorCount"] * (threads // BLOCK_THREADS))
 
+    def _rounds_correctly(self, variant: Variant) -> bool:
+        """Whether the variant's module fuses no product, and divides to the last bit."""
+        values = np.sqrt(np.arange(2, 2 + 3 * BLOCK_THREADS, dtype=np.float32)).reshape(-1, 3)
+        with self._cupy.cuda.using_allocator(self._pool.malloc):
+            found = self._cupy.asarray(values)
+            arguments = found, np.int32(len(values))
+            self._kernel("arithmetic", variant)((1,), (BLOCK_THREADS,), arguments)
+        a, b, c = values.T
+        return np.array_equal(found.get().T, [a * b + c, a / b, c])
+
     def _compare_with_cpu(self, variant: Variant) -> None:
         """Check a kernel by the known answers, so that no CPU kernel need be compiled."""
         jobs = {
             name: job for name, job in known_answers.jobs().items() if job.point.variant == variant
         }
-        found = contract.whole_sums(self.legs_unchecked, list(jobs.values()))
-        if list(map(known_answers.digest, found)) != [known_answers.DIGESTS[name] for name in jobs]:
+        found = []
+        if self._guarded(lambda: self._rounds_correctly(variant)):
+            found = contract.whole_sums(self.legs_unchecked, list(jobs.values()))
+        wanted = [known_answers.DIGESTS[name] for name in jobs]
+        if list(map(known_answers.digest, found)) != wanted:
             raise BackendError(
                 f"GPU {self.number} does not match the CPU on a test run, so none of its numbers "
                 'were used. Use backend="cpu", and report `gpukmc selftest --backend cuda`'

@@ -5,6 +5,10 @@ import sys
 import time
 from typing import Any, Self
 
+from . import _checks
+
+PATIENCE = 1.0  # seconds
+
 
 def _someone_watches() -> bool:
     ipython = sys.modules.get("IPython")
@@ -18,14 +22,21 @@ class Progress:
     With a precision the cost left follows the errors so far, so the bar can also step back.
     """
 
-    def __init__(self, show: bool | None) -> None:
+    def __init__(self, show: bool | None, patient: bool = False) -> None:
+        """A patient bar that nobody asked for appears only if the work takes a while."""
+        show = _checks.switch("progress", show)
         self._bar: Any = None
         self._began = time.monotonic()
         self._history = collections.deque([(self._began, 0.0)])  # of the cost, as it grew
         if _someone_watches() if show is None else show:
             from tqdm import tqdm
 
-            self._bar = tqdm(total=1.0, bar_format="{percentage:3.0f}%|{bar}| {desc}", miniters=0)
+            self._bar = tqdm(
+                total=1.0,
+                bar_format="{percentage:3.0f}%|{bar}| {desc}",
+                miniters=0,
+                delay=PATIENCE if patient and not show else 0,
+            )
 
     @property
     def is_shown(self) -> bool:
@@ -33,6 +44,8 @@ class Progress:
 
     def show(self, inherited: float, cost: float, cost_left: float, replicas: float) -> None:
         """`inherited` is the cost that earlier runs paid. `replicas` counts parts of them too."""
+        if self._bar is None:
+            return
         now, interval = time.monotonic(), self._bar.format_interval
         if cost > self._history[-1][1]:
             self._history.append((now, cost))

@@ -1,0 +1,59 @@
+"""A train's observables for one surface whose widths need not be whole, as in step flow."""
+
+import numpy as np
+
+from .._model.parameters import Model
+from .._model.table import Models
+from .._model.widths import NARROWEST
+from .formulas import Means
+from .observables import TRAIN, available, channels_of
+from .sums_layout import WIDEST_BIN
+from .sums_layout import Channel as C
+
+ROUNDING = 1e-10  # of N; a terrace must be narrower by more to be in a bunch
+
+
+def _bunch_channels(widths: np.ndarray, N: int) -> dict[C, np.ndarray]:
+    """The sums over the bunches of one surface."""
+    steps, widths = len(widths), np.roll(widths, -widths.argmax())
+    is_narrow = np.append(widths < N * (1 - ROUNDING), False)
+    firsts, ends = (1 + np.flatnonzero(np.diff(is_narrow))).reshape(-1, 2).T
+    bunches, terraces = [widths[a:b] for a, b in zip(firsts, ends, strict=True)], ends - firsts
+    sites, narrowest = (np.array([*map(reduce, bunches)]) for reduce in (np.sum, np.min))
+    return {
+        C.BUNCHES: np.array(len(bunches)),
+        C.BUNCH_STEPS: np.sum(terraces + 1),
+        C.BUNCH_SITES: np.sum(sites),
+        C.BUNCHES_BY_SIZE: np.bincount(terraces, minlength=steps),
+        C.SITES_BY_SIZE: np.bincount(terraces, sites, steps),
+        C.NARROWEST_BY_SIZE: np.bincount(terraces, narrowest, steps),
+    }
+
+
+def _channels(widths: np.ndarray, N: int) -> dict[C, np.ndarray]:
+    """What an engine would record of these widths, with every value in its first limb."""
+    steps, excess = len(widths), widths - N
+    pairs = np.fft.irfft(np.abs(np.fft.rfft(excess)) ** 2, steps)[: steps // 2 + 1]
+    bins = np.clip(np.rint(widths), NARROWEST, WIDEST_BIN * N).astype(int) - NARROWEST
+    return _bunch_channels(widths, N) | {
+        C.WIDTH_SQUARES: np.array([excess @ excess]),
+        C.HEIGHT_SQUARES: np.array([steps * steps * excess.cumsum().var()]),
+        C.WIDEST: widths.max(),
+        C.NARROWEST_WIDTH: widths.min(),
+        C.TERRACES: widths,
+        C.ODD_SITES: widths[1::2].sum(),
+        C.WIDTH_PAIRS: np.stack([pairs, 0 * pairs], axis=1).ravel(),
+        C.WIDTH_COUNTS: np.bincount(bins, minlength=WIDEST_BIN * N - NARROWEST + 1),
+    }
+
+
+def width_observables(model: Model, widths: np.ndarray) -> dict[str, np.ndarray]:
+    """Every observable that follows from the widths alone. They are in sites, over (time, m)."""
+    samples = [_channels(one, model.N) for one in widths]
+    sums = {key: np.array([one[key] for one in samples], float)[None, None] for key in samples[0]}
+    means = Means(sums.__getitem__, Models.of([model])[:, None])
+    return {
+        name: TRAIN.observables[name].formula(means)[0, 0]
+        for name in available(model, None)
+        if channels_of(name, False, TRAIN) <= sums.keys()
+    }
