@@ -1,18 +1,23 @@
 #!/usr/bin/env python3
-"""The long statistical checks. All are seeded; each has a false-alarm rate of 1 in 1,000.
+"""The long checks. The statistical ones are seeded, each with a false-alarm rate of 1 in 1,000.
 
-Scores are in standard errors unless a check says otherwise.
+Scores are in standard errors unless a check says otherwise. The parts slurm and aarch64 try other
+platforms, score 1 for a failure, and run only if --only names them.
 """
 
+import itertools
 import json
 import math
+import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from _helpers import aarch64 as arm
 from _helpers import coverage
+from _helpers import slurm as batch_queue
 from _helpers.agreement import FALSE_ALARM, deviations, threshold
 from _helpers.waves import WAVES, score
 from _helpers.workloads import near, replica_events
@@ -88,9 +93,10 @@ def steadiness(scale: float, **options: Any) -> Iterator[Check]:
 
 
 def trains(scale: float, **options: Any) -> Iterator[Check]:
-    """Bias, and how often errors miss, against the exact averages of three small trains."""
+    """Bias, and how often errors miss, against the exact averages of small trains."""
     runs = max(10, round(2000 * scale))
-    for number, case in enumerate(json.loads((DATA / "trains.json").read_text()), start=1):
+    files = (json.loads((DATA / name).read_text()) for name in ("trains.json", "bunches.json"))
+    for number, case in enumerate(itertools.chain(*files), start=1):
         model, replicas = Model(**case["model"]), max(1000, round(1e7 * scale))
         result = simulate(model, case["times"], replicas, **case["options"], **options)
         scores, limit = deviations(result, case["expected"])
@@ -156,6 +162,19 @@ def clock(scale: float, **options: Any) -> Iterator[Check]:
     yield what, abs(drift) * math.sqrt(end * replicas), NORMAL_LIMIT
 
 
+def slurm(scale: float, **options: Any) -> Iterator[Check]:
+    for what, holds in batch_queue.trials():
+        yield f"Slurm: {what}", not holds, 0
+
+
+def aarch64(scale: float, **options: Any) -> Iterator[Check]:
+    done = arm.python("-m", "gpukmc", "selftest", "--all", "--backend", "cpu")
+    print(done.stdout, done.stderr, file=sys.stderr)
+    yield "aarch64: the self-test ran there", "aarch64" not in done.stdout, 0
+    yield "aarch64: every known answer", done.returncode != 0, 0
+
+
+PLATFORMS = {part.__name__: part for part in (slurm, aarch64)}
 PARTS = {
     part.__name__: part
     for part in (bias, honesty, steadiness, trains, waves, independence, rare_events, clock)
@@ -164,12 +183,14 @@ PARTS = {
 
 def main() -> int:
     parser = driver.parser(__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--only", nargs="+", choices=PARTS | PLATFORMS, default=PARTS)
     parser.add_argument("--scale", type=float, default=1, help="of the work; 1 takes about an hour")
     args, failures = parser.parse_args(), 0
     print("| Check | Score | Limit | |\n|---|---|---|---|")
     for name in args.only:
-        for what, found, limit in PARTS[name](args.scale, seed=1, backend=args.backend):
+        for what, found, limit in (PARTS | PLATFORMS)[name](
+            args.scale, seed=1, backend=args.backend
+        ):
             passed = found <= limit
             print(
                 f"| {what} | {found:.2f} | {limit:.2f} | {'pass' if passed else 'FAIL'} |",

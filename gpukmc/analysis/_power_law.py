@@ -17,6 +17,7 @@ from ._window import Limit, limit_at, within
 
 SCALARS = tuple(name for name, about in TRAIN_OBSERVABLES.items() if not about.dims)
 NOISE_SIZE = 3.5  # steps; an even train's noise alone gives bunches of about three
+RIPPLE = 0.1  # the scatter of widths over their mean, below which bunches are mere ripples
 FEWEST_BUNCHES = 3  # that the ring must have room for
 LEAST_RANGE = 1.5  # of the abscissa, as a ratio
 BEND, BEND_ERRORS = 0.15, 4.0  # of the exponent between the halves; one false alarm in 3,000
@@ -28,6 +29,8 @@ COMPLAINTS = {
     "bent": "the exponent differs between the halves of the window{}, so it is only an average and "
     "no power law; choose a later start",
     "noise": "the bunches are no larger than noise makes them in an even train{}; run for longer",
+    "ripple": "the terraces are still nearly even{}, so their bunches are mere ripples; run for "
+    "longer, and choose a later start",
     "ring": "the ring holds fewer than three bunches{}, which stops their growth; use more steps, "
     "or an earlier stop",
 }
@@ -102,7 +105,10 @@ def power_law(
         limits = limit_at(slab, "start", start, -np.inf), limit_at(slab, "stop", stop, np.inf)
         x, y = _logarithm(slab, against), _logarithm(slab, name)
         inside = within(np.stack([slab.times] * 2, axis=-1), *limits) & np.isfinite(x.mean + y.mean)
-        sizes = slab.read("bunch_size") if "bunch_size" in result else np.nan * slab.times
+        sizes, variances = (
+            slab.read(key) if key in result else np.nan * slab.times
+            for key in ("bunch_size", "width_variance")
+        )
         for i, row in enumerate(slab.rows):
             picks = np.flatnonzero(inside[i])[np.argsort(slab.times[i, inside[i]])]
             pair = (
@@ -114,6 +120,8 @@ def power_law(
                 complaints.add("noise")
             elif largest * FEWEST_BUNCHES > slab.models.steps[i]:
                 complaints.add("ring")
+            if (variances[i, picks] < (RIPPLE * slab.models.N[i] * slab.models.a[i]) ** 2).any():
+                complaints.add("ripple")
             troubles.update(complaints)
             if jammed[row] > slab.times[i, picks].max(initial=0):
                 jammed[row] = np.nan

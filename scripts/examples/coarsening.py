@@ -11,10 +11,10 @@ import gpukmc
 from gpukmc import analysis, plots
 
 # So dilute that no pile forms, and repulsive enough that no steps touch.
-TRAIN = gpukmc.Model(10, 1e-6, 1e-6, phi_plus=0.03, steps=96, repulsion=300)
+TRAIN = gpukmc.Model(20, 1e-4, 1e-5, phi_plus=0.03, steps=64, repulsion=300)
 CONTROL = dataclasses.replace(TRAIN, phi_plus=1, phi_minus=0.03)
 MONOLAYER = TRAIN.N / TRAIN.F  # the time in which one is deposited
-LAST, REPLICAS = 1000, 16
+LAST, REPLICAS = 150, 32
 
 
 def main() -> None:

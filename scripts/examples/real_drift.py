@@ -24,9 +24,9 @@ SILICON = gpukmc.Model.from_arrhenius(
     E_minus=0.9,
     E_drift=CHARGE * FIELD * SPACING,
     E_repulsion=STRENGTH / SPACING,
-    steps=384,
+    steps=512,
 )
-LAST, SEEDS = 3e3, 4  # seconds
+LAST, SEEDS = 1e5, 8  # the former in seconds
 
 
 def main() -> None:

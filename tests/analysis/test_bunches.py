@@ -30,7 +30,7 @@ from gpukmc._measures.observables import available, before_bunches
 from gpukmc._running.trapping import TrapWatch
 from gpukmc._study.checking import make_study
 
-DILUTE = Model(5, 1e-5, 1e-5, phi_plus=0.03, steps=48, repulsion=10)
+DILUTE = Model(6, 1e-4, 1e-4, phi_plus=0.03, steps=24, repulsion=5)
 JAMMING = Model(6, 0.02, 0.01, phi_plus=0.03, steps=16)
 
 
@@ -61,7 +61,7 @@ def test_a_bunch_may_cross_the_seam_and_an_even_train_has_none():
 @pytest.mark.filterwarnings("ignore::gpukmc.AccuracyWarning")
 def test_an_exponents_error_is_its_scatter():
     """False alarms: 1e-3, by the chi-squared distribution with 39 freedoms."""
-    result = run(DILUTE, np.geomspace(1e6, 1e7, 5), 32, sweep=near(DILUTE, 40))
+    result = run(DILUTE, np.geomspace(2e4, 2e5, 5), 32, sweep=near(DILUTE, 40))
     for name, against in (("bunch_size", "time"), ("bunch_width", "bunch_size")):
         law = analysis.power_law(result, name, against=against)
         assert 0.64 < law.exponent.std(ddof=1) / np.sqrt((law.exponent_se**2).mean()) < 1.39
@@ -74,16 +74,17 @@ def test_an_exponents_error_is_its_scatter():
 @pytest.mark.parametrize(
     ("changes", "times", "message"),
     [
-        ({"phi_plus": 1, "phi_minus": 0.03}, [1e6, 3e6, 1e7], "no larger than noise"),
-        ({"steps": 8}, [3e6, 3e7], "fewer than three bunches"),
-        ({}, [1e7, 1.1e7], "spans less than"),
-        ({}, [1e3, 1e4, 1e5, 2e6, 2e7], "differs between the halves"),
+        ({"phi_plus": 1, "phi_minus": 0.03}, [1e5, 3e5], "no larger than noise"),
+        ({"steps": 8}, [1e5, 8e5], "fewer than three bunches"),
+        ({}, [1e5, 1.1e5], "spans less than"),
+        ({}, [1e2, 1e3, 1e4, 1e5, 4e5], "differs between the halves"),
+        ({}, [1e2, 1e5], "mere ripples"),
     ],
 )
 def test_what_is_no_power_law_is_told(changes, times, message):
     result = run(dataclasses.replace(DILUTE, **changes), times, 64)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        analysis.power_law(result, "height_variance" if "halves" in message else "bunch_size")
+        analysis.power_law(result, "width_variance" if "halves" in message else "bunch_size")
     assert any(message in str(one.message) and one.category is AccuracyWarning for one in caught)
 
 
@@ -131,7 +132,8 @@ def test_a_dilute_train_depends_on_the_ratio_of_F_and_k():
 @pytest.mark.parametrize(
     ("model", "told"),
     [
-        (Model(10, 0, 1e-7, phi_plus=0.03, steps=4), "multiply both by 1000 "),
+        # The wide terrace holds 2.7e-6 adatoms a site, by BCF.
+        (Model(10, 0, 1e-7, phi_plus=0.03, steps=4), "multiply both by 10000 "),
         (Model(10, 0, 1e-3, 1, 1e-9, 1e-9, steps=4), ""),
     ],
     ids=["trapped", "busy"],

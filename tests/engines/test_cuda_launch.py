@@ -68,6 +68,8 @@ def test_any_thread_order_gives_the_cpus_sums(emulate, monkeypatch, order):
     launches = [launch for launch in machine.launches if launch[0] == "advance"]
     assert len(launches) > 30 and max(blocks for _, _, blocks, _ in launches) == 4
     assert all(0 < budget <= 16 for *_, budget in launches)
+    machine.fetched.clear()  # of the floats that check the card's arithmetic
+    assert_equals_cpu(mixed_jobs()[:2], checked=False)
     assert machine.fetched == {np.dtype(np.uint64)}  # only integer sums and counters cross
     assert machine.used == 0
 
@@ -91,7 +93,7 @@ sys.modules["cupy"] = t.fake_cupy.make_cupy(machine)
 t.assert_equals_cpu(t.mixed_jobs()[-1:], checked=False)
 """
     env = {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0"}
-    backends.cpu_engine().run(mixed_jobs(), threading.Event())  # compiling there would be slow
+    whole_sums(backends.cpu_engine().run_legs, mixed_jobs())  # compiling there would be slow
     # The sanitizers end the process at the first fault, which must be the one that is planted.
     with pytest.raises(AssertionError, match=r"(?s)clean so far.*heap-buffer-overflow"):
         python(code, env)

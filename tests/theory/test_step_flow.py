@@ -18,7 +18,8 @@ BUNCHING = Model(100, 0.01, 1e-6, phi_plus=1e-3, steps=24, repulsion=1e4)
         Model(40, 1e-3, 1e-3, phi_plus=0.02, steps=8),
         Model(40, 0.01, 3e-4, 3, 0.1, 0.3, 0.5, 3e-4, 0.02, 0.5, 8, 300),
         Model(1000, 1e-3, 0, 1, 0.01, 0.01, drift=1e-8, steps=16),
-        Model(1000, 1e-3, 0, 1, 0.1, 0.1, drift=1e-8, permeability=1, steps=90, repulsion=1),
+        Model(1000, 1e-3, 0, 1, 0.1, 0.1, drift=1e-8, permeability=1, steps=12, repulsion=1),
+        Model(30, 1e-3, 0, 1, 1, 1, drift=-1e-3, permeability=0.5, steps=40),
         Model(2000, 1e-5, 1e-14, phi_minus=0.1, steps=16),
         Model(500, 1e-3, 0, 1, 1, 1e-3, desorption=1e-12, steps=5),
         Model(20, 0.01, steps=2, repulsion=1000, permeability=1),
@@ -37,7 +38,7 @@ def test_small_waves_are_those_of_linear_theory(model):
 
 def test_large_waves_are_the_mean_of_wide_dilute_trains():
     """False alarms: 1e-3. Noise shifts these means by far less than their errors."""
-    model = Model(120, 1e-6, 2e-6, phi_plus=0.02, steps=4)
+    model = Model(120, 1e-6, 2e-6, phi_plus=0.002, steps=4)
     times, widths = [0.3 * 120 / 2e-6, 0.8 * 120 / 2e-6], [170, 120, 70, 120]
     atoms = simulate(model, times, 96, widths=widths, seed=1, backend="cpu")
 
@@ -46,7 +47,7 @@ def test_large_waves_are_the_mean_of_wide_dilute_trains():
             atoms, {"terrace_width": theory.step_flow(model, times, widths).terrace_width}
         )
 
-    assert not differs(model) and differs(dataclasses.replace(model, phi_plus=1))
+    assert not differs(model) and differs(dataclasses.replace(model, phi_plus=0.02))
 
 
 def test_every_deposit_reaches_a_step_under_a_schedule():
