@@ -123,6 +123,31 @@ class Benchmark:
             size = 8 * steps * COARSENING.N / 1e3
             row(steps, f"{size:.3g}", f"{1e9 * np.median(ours):.3g}", f"{1e9 * theirs:.3g}")
 
+    def trains(self) -> None:
+        """Step flow on one core; and the other ways to run a train, beside the plain one."""
+        flowing = gpukmc.Model(100, 0.01, 1e-6, phi_plus=1e-3, steps=128, repulsion=1e4)
+        flow = functools.partial(gpukmc.theory.step_flow, flowing, 3e10, seed=1, progress=False)
+        heading("Trains", "Median (range)")
+        row("step flow of 128 steps to 300 monolayers, s", spread([timed(flow) for _ in range(3)]))
+
+        workload = Workload(COARSENING, 1e5, 32, 1)
+        plain = functools.partial(self.run, workload, 32)
+        two_kinds = dataclasses.replace(COARSENING, odd_plus=0.999)
+        options: Any = {"seed": 1, "backend": self.backend, "progress": False}
+        others: dict[str, Callable[[], Any]] = {
+            "replaying": lambda: gpukmc.trajectories(
+                COARSENING, workload.times, range(32), **options
+            ),
+            "steps of two nearly equal kinds": lambda: self.run(
+                workload._replace(model=two_kinds), 32
+            ),
+            "one observable": lambda: plain(observables="height_variance"),
+        }
+        plain()
+        for name, other in others.items():
+            other()
+            row(f"{name}, time over the plain run's", spread(time_ratios(other, plain)))
+
     def errors(self) -> None:
         """Deriving one point's means and errors from its sums, at 20 times."""
         heading("Milliseconds a point", "This checkout", *self.earlier)
@@ -362,6 +387,7 @@ PARTS = (
     "speed",
     "few",
     "rings",
+    "trains",
     "errors",
     "options",
     "estimators",

@@ -8,6 +8,7 @@ Rev. Lett. 83, 5531). The spacing is that of the lattice. All other values are o
 import _driver as driver
 import numpy as np
 import xarray as xr
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 import gpukmc
@@ -63,8 +64,9 @@ def main() -> None:
     narrowest.plot(late.bunch_size, law, ":k", label="size$^{-2/3}$")
     narrowest.set(xlabel="steps in a bunch", ylabel="narrowest terrace [a]")
     for axis in (narrowest.xaxis, narrowest.yaxis):
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
         axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter("{x:g}")
+        axis.set_minor_formatter(ticker.NullFormatter())
     sizes.legend(fontsize="small")
     narrowest.legend(fontsize="small")
     driver.save(figure, args.output)

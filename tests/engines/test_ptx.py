@@ -3,6 +3,7 @@
 import importlib.util
 import re
 import shutil
+from unittest import mock
 
 import kernel_report
 import numpy as np
@@ -32,7 +33,8 @@ def in_legs(job, *engines, pause):
     """The sums, and each replica's last generator and clock, from legs on the engines in turn."""
     legs, job = [], job._replace(keeps=1)
     while not legs or len(legs[-1].left):
-        legs += engines[len(legs) % len(engines)].run_legs([job], lambda: pause)
+        with mock.patch.object(roster, "FIRST_BUDGET", 12 << min(len(legs), 8)):
+            legs += engines[len(legs) % len(engines)].run_legs([job], lambda: pause)
         job = job._replace(pending=legs[-1].left)
     table = States.joined(leg.ended for leg in legs).table
     sums = Leg(sum(leg.differences for leg in legs), None, None).sums(job.point)
@@ -41,14 +43,13 @@ def in_legs(job, *engines, pause):
 
 @pytest.mark.parametrize("target", TARGETS)
 @EVERY_VARIANT
-def test_ptx_gives_the_cpus_bits(variant, target, monkeypatch):
+def test_ptx_gives_the_cpus_bits(variant, target):
     """The engine first checks the variant's known answers. A clock shows any wrong last bit."""
     card, cpu = Card(target), backends.cpu_engine()
     job = known_answers.job(known_answers.first_use_case(variant))
     job = job._replace(stop=job.start + 300)
     wanted = in_legs(job, cpu, pause=False)
     np.testing.assert_equal(in_legs(job, card.engine, pause=False), wanted)
-    monkeypatch.setattr(roster, "FIRST_BUDGET", 12)
     np.testing.assert_equal(in_legs(job, card.engine, card.engine, cpu, pause=True), wanted)
     # One division may be approximate: it only says where a search begins.
     assert all(

@@ -149,7 +149,7 @@ def test_losing_the_only_worker_does_not_hang_the_run(monkeypatch, backend):
         (victim,) = client.run(os.getpid).values()
         result = simulate(**options | {"backend": backend}, client=client)
     assert_same(result, expected)
-    assert len(collected) > 2 or collected[0].reports  # work was left when the worker died
+    assert len(collected) > 2 or collected[0].legs  # work was left when the worker died
     assert ("cuda" in result.attrs["backend"]) == (backend == "cuda")
 
 
