@@ -88,7 +88,9 @@ def _bunching(study: Study) -> dict[str, str]:
             model, F=model.F * float(conditions.schedule.mean_factor(0, end))
         )
         rate = float(theory.growth_rates(grown, repulsion="metropolis")["growth_rate"].max())
-        outlook = "By BCF they are stable. "
+        if rate * end < -1e-3:
+            return {"bunching": "that time is for even terraces, and by BCF they are stable"}
+        outlook = "By BCF only noise roughens them. "
         if rate * end > 1e-3:
             outlook = f"By BCF waves in them grow by a factor e in t = {1 / rate:.2g}. "
     return {

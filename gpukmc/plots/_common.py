@@ -30,7 +30,7 @@ def axes_of(ax: Axes | None) -> Axes:
     for axis in (ax.xaxis, ax.yaxis):
         if type(formatter := axis.get_major_formatter()) is ticker.ScalarFormatter:
             formatter.set_useMathText(True)
-            formatter.set_powerlimits((-3, 5))
+            formatter.set_powerlimits((-3, 4))
     return ax
 
 
@@ -152,7 +152,7 @@ def finish(ax: Axes, data: xr.Dataset) -> None:
         low, high = axis.get_view_interval()
         if axis.get_scale() == "log" and high < 5 * low:
             axis.set_major_locator(ticker.MaxNLocator(5))
-            axis.set_major_formatter(lambda x, _: number(x))
+            axis.set_major_formatter(lambda x, _: number(x, 10))  # close ticks need their digits
             axis.set_minor_locator(ticker.NullLocator())
         elif axis.get_scale() == "log" and high < 100 * low:  # matplotlib's labels would overlap
             axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))

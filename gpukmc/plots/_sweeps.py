@@ -140,7 +140,7 @@ def _arrhenius(ax: Axes, temperatures: np.ndarray, data: xr.Dataset, name: str) 
     values, errors = data[name].values, data.get(f"{name}_se", 0 * data[name]).values
     if (temperatures <= 0).any():
         raise ValueError("an Arrhenius plot needs temperatures above 0, in kelvin")
-    for sign, label, face in ((1, "positive", BLUE), (-1, "negative", "white")):
+    for sign, label, face in ((1, "KRSOS", BLUE), (-1, "KRSOS, negative", "white")):
         if (shown := sign * values > 0).any():
             style: Any = {"color": BLUE, "mfc": face, "label": label, "lw": 1}
             style["fmt"] = "o-" if common.shows_something(data, name) else "o"
