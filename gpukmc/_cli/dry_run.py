@@ -35,7 +35,7 @@ def _duration(seconds: float) -> str:
     for unit, size in (("years", 3.156e7), ("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * size:
             return f"{seconds / size:,.1f} {unit}"
-    return f"{seconds:.1f} s"
+    return f"{max(seconds, 0.1):.1f} s"
 
 
 def _in_hand(study: Study, root: Path | None, reuse: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -93,10 +93,11 @@ def _bunching(study: Study) -> dict[str, str]:
         outlook = "By BCF only noise roughens them. "
         if rate * end > 1e-3:
             outlook = f"By BCF waves in them grow by a factor e in t = {1 / rate:.2g}. "
+    factor = float(uneven / max(even, 1e-100))
+    longer = f"about {factor:.2g} times as long" if factor >= 1.1 else "about as long"
     return {
         "bunching": f"that time is for even terraces. {outlook}Bunches of {size} steps would take "
-        f"about {max(float(uneven / max(even, 1e-100)), 1):.2g} times as long (estimate); a jam, "
-        "or adatoms trapped between touching steps, far longer"
+        f"{longer} (estimate); a jam, or adatoms trapped between touching steps, far longer"
     }
 
 
