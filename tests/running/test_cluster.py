@@ -35,8 +35,8 @@ def client():
 def test_losing_a_worker_changes_no_bit(client, monkeypatch, tmp_path):
     options = {**STUDY, "replicas": 1e5, "sweep": {"N": [20, 70], "F": [0, 0.1]}}
     expected, victim = simulate(**options), min(client.run(os.getpid).values())
-    monkeypatch.setattr(planning, "TASK_SECONDS", 0.02)
-    monkeypatch.setattr(planning, "SECONDS_PER_BYTE", 0)
+    # Tasks of a fixed size, so that their number does not depend on the machine's speed.
+    monkeypatch.setattr(planning.Planner, "_task_replicas", lambda *_: 10_000)
     real, in_flight = cluster.Cluster.collect, []
 
     def collect(self, future):
