@@ -6,6 +6,7 @@ That is an artefact of the model, in which adatoms never bond into islands, and 
 import numpy as np
 import xarray as xr
 
+from .._measures import labels
 from .._model.balance import steady_balance
 from .._model.conditions import Conditions
 from .._model.parameters import Model, one_terrace
@@ -48,16 +49,15 @@ def jam_times(result: xr.Dataset) -> xr.Variable:
     found = np.full([*sizes.values()], np.nan)
     can_tell = reading.is_train(result) and {"pile_up", "adatoms"} & result.keys()
     if not (can_tell and "time" in result.coords and found.size):
-        return xr.Variable(dims, found)
+        return labels.variable(dims, found, {})
 
     def table(variable: xr.Variable) -> np.ndarray:
         whole = sizes | ({time_dim: result.sizes[time_dim]} if time_dim else {})
-        return variable.to_base_variable().compute().set_dims(whole).values.reshape(found.size, -1)
+        return reading.broadcast(variable, whole).reshape(found.size, -1)
 
     def at_least(name: str) -> np.ndarray:
-        mean, error = (
-            result.variables.get(key, xr.Variable((), 0.0)) for key in (name, f"{name}_se")
-        )
+        zero = labels.variable((), 0.0, {})
+        mean, error = (result.variables.get(key, zero) for key in (name, f"{name}_se"))
         return np.asarray(table(mean) - ERRORS * np.nan_to_num(table(error)))
 
     times, values = (
@@ -72,7 +72,7 @@ def jam_times(result: xr.Dataset) -> xr.Variable:
         order = np.argsort(times[row])
         if (jammed := _jammed(models.model(row), conditions, values[row][:, order])).any():
             found.flat[row] = times[row, order][jammed.argmax()]
-    return xr.Variable(dims, found)
+    return labels.variable(dims, found, {})
 
 
 def complaint(times: np.ndarray) -> str:

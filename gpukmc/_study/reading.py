@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .. import _checks
+from .._measures import labels
 from .._measures.labels import BOUNDS, QUANTITIES
 from .._measures.observables import ONE_STEP, TRAIN, Geometry, before_bunches, own_dims
 from .._model.parameters import FIELDS, PARAMETERS, Model
@@ -104,27 +105,34 @@ def parameter(result: xr.Dataset, name: str) -> xr.Variable:
     """A field of the model: a coordinate if it varies, else an attribute."""
     about = PARAMETERS[name]
     if about.only_in_trains and not is_train(result):
-        return xr.Variable((), about.default)
+        return labels.variable((), about.default, {})
     if name in result.coords:
         return result.variables[name]
     if name in result.attrs:
-        return xr.Variable((), result.attrs[name])
+        return labels.variable((), np.asarray(result.attrs[name]), {})
     if result.attrs.get("format_version", 3) < about.since:  # theory's results have no version
-        return xr.Variable((), about.default)
+        return labels.variable((), about.default, {})
     raise ValueError(
         f"the result has lost its parameter {name}; select points without drop=True, and keep "
         "the attributes"
     )
 
 
+def broadcast(variable: xr.Variable, sizes: dict[str, int]) -> np.ndarray:
+    """A variable's values over these dimensions. `set_dims` would import Dask's arrays."""
+    order = [variable.dims.index(dim) for dim in sizes if dim in variable.dims]
+    shape = [variable.sizes.get(dim, 1) for dim in sizes]
+    return np.broadcast_to(variable.values.transpose(order).reshape(shape), [*sizes.values()])
+
+
 def parameters_at_points(result: xr.Dataset, sizes: dict[str, int]) -> dict[str, np.ndarray]:
     """Each field, in C order over the sweep's dimensions. A masked point has NaN."""
     found = {}
     for name in FIELDS:
-        field = parameter(result, name).to_base_variable()
+        field = parameter(result, name)
         if others := [dim for dim in field.dims if dim not in sizes]:  # as after where()
-            field = field.reduce(np.fmax.reduce, others)
-        found[name] = field.set_dims(sizes).values.ravel()
+            field = field.to_base_variable().reduce(np.fmax.reduce, others)
+        found[name] = broadcast(field, sizes).flatten()
     return found
 
 

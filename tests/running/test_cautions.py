@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support import python
 
 from gpukmc import (
     AccuracyWarning,
@@ -108,3 +109,16 @@ def test_sweep_keys_that_analysis_also_uses():
     assert time_average(swept("state")).adatoms.dims == ("state",)
     with pytest.warns(AccuracyWarning), pytest.raises(ValueError, match="rename it"):
         fit_kinetic_law(swept("p_value"))
+
+
+def test_the_checks_of_a_run_import_nothing_slow():
+    """xarray imports Dask's arrays, and they CuPy, on the first variable that it has to inspect."""
+    pytest.importorskip("dask")
+    out, _ = python(
+        "import sys; from gpukmc import Model, simulate\n"
+        "for steps in (1, 4):\n"
+        "    for sweep in (None, {'F': [0, 0.01]}):\n"
+        "        simulate(Model(10, 0.02, steps=steps), [1, 5], 9, sweep=sweep, backend='cpu')\n"
+        "print({'dask.array', 'matplotlib'} & set(sys.modules))"
+    )
+    assert out == "set()\n"
