@@ -8,27 +8,52 @@ from ..._measures.sums_layout import PER_SITE, Channel
 from ..._model.events import AT_OCCUPIED, AT_RANDOM, GIVES, ON_MINUS, TAKES
 from ..contract import Point
 from . import lanes as fields
+from . import planes
 from .compiling import inline
-from .recording import add
+from .recording import Row, add
 from .simd import WIDTH, ballot, get, load, lowest_bit
 from .visits import row_of
-from .work import LIVE, Terrace, Work, unpack
+from .work import LIVE, MODULES, Terrace, Work, by_terrace, unpack
+
+
+@inline
+def add_cell(terrace: Terrace, row: Row, stride: int, offset: int, amount: int) -> None:
+    """Add to the channel of a cell that lies `offset` past the first one, round the ring."""
+    add(row, None, stride * (offset + ((offset >> 63) & terrace.cells)), amount)
+
+
+@inline
+def add_listed(terrace: Terrace, lane: int, row: Row, stride: int, way: int, work: Work) -> None:
+    first = get(terrace.lanes, fields.FIRST + lane)
+    unpack(terrace, lane, work.cells, work.counts)
+    for i in range(get(terrace.lanes, fields.OCCUPIED + lane)):
+        add_cell(terrace, row, stride, get(work.cells, i) - first, way * get(work.counts, i))
+
+
+@inline
+def add_planes(terrace: Terrace, lane: int, row: Row, stride: int, way: int, work: Work) -> None:
+    """Add each plane on its own, which is faster than gathering each cell's count."""
+    lanes, first = terrace.lanes, get(terrace.lanes, fields.FIRST + lane)
+    for plane in range(get(lanes, fields.DEPTH + (lane & -WIDTH))):
+        remaining = planes.cell_set(lanes, fields.PLANES + planes.PLANE * plane + lane)
+        while remaining:
+            add_cell(terrace, row, stride, lowest_bit(remaining) - first, way << plane)
+            remaining &= remaining - 1
+
+
+add_adatoms = by_terrace(dict.fromkeys(MODULES, add_listed) | {planes.Planes: add_planes})
 
 
 @inline
 def count_lane(terrace: Terrace, lane: int, point: Point, work: Work) -> None:
-    lanes, cells, stride = terrace.lanes, terrace.cells, get(point.channels, PER_SITE)
-    event, first = get(lanes, fields.EVENT + lane), get(lanes, fields.FIRST + lane)
-    row = row_of(lane, get(work.totals, fields.NEXT_SAMPLE + lane), point, work)
-    way, at = 1 if event & GIVES else -1, get(point.channels, Channel.CARRIED)
-    at += stride * (way < 0)  # an adatom crossed the gap on its left in a retreat, else its right
-    unpack(terrace, lane, work.cells, work.counts)
-    for i in range(get(lanes, fields.OCCUPIED + lane)):
-        offset = get(work.cells, i) - first
-        offset += (offset >> 63) & cells
-        add(row, None, at + stride * offset, way * get(work.counts, i))
-    if way > 0:  # the new adatom was not carried
-        add(row, None, at + stride * (cells - 1) * ((event & ON_MINUS) != 0), -1)
+    event, stride = get(terrace.lanes, fields.EVENT + lane), get(point.channels, PER_SITE)
+    sums, at = row_of(lane, get(work.totals, fields.NEXT_SAMPLE + lane), point, work)
+    way = 1 if event & GIVES else -1
+    # An adatom crossed the gap on its left in a retreat, and else that on its right.
+    row = sums, at + get(point.channels, Channel.CARRIED) + stride * (way < 0)
+    add_adatoms(terrace, lane, row, stride, way, work)
+    # A retreat's new adatom was not carried. A branch here would be a coin toss.
+    add(row, None, stride * (terrace.cells - 1) * ((event & ON_MINUS) != 0), min(-way, 0))
 
 
 @inline

@@ -34,18 +34,22 @@ class Work(NamedTuple):
     counts: np.ndarray
 
 
-def _by_terrace(name: str, modules: dict[Any, Any] = MODULES) -> Any:
-    """The function of that name in the module that its first argument needs."""
+def by_terrace(functions: dict[Any, Any]) -> Any:
+    """A function for kernels that calls the one of these that its first argument needs."""
 
     def function(terrace: Terrace, *arguments: Any) -> None:
         raise NotImplementedError("only kernels call this")
 
     @overload(function, jit_options=HELPER_OPTIONS, strict=False)
-    def choose_module(terrace: Any, *arguments: Any) -> Any:
-        return getattr(modules[terrace.instance_class], name).py_func
+    def choose(terrace: Any, *arguments: Any) -> Any:
+        return functions[terrace.instance_class].py_func
 
     return function
 
 
-clear, fill, fire, trim, unpack = map(_by_terrace, ("clear", "fill", "fire", "trim", "unpack"))
-record_cells, record_widths = (_by_terrace(f"record_{n}", RECORDERS) for n in ("cells", "widths"))
+def _named(name: str, modules: dict[Any, Any] = MODULES) -> Any:
+    return by_terrace({kind: getattr(module, name, None) for kind, module in modules.items()})
+
+
+clear, fill, fire, trim, unpack = map(_named, ("clear", "fill", "fire", "trim", "unpack"))
+record_cells, record_widths = (_named(f"record_{n}", RECORDERS) for n in ("cells", "widths"))
