@@ -249,7 +249,8 @@ class Benchmark:
 
     def threads(self) -> None:
         """Separate processes share nothing, so they show what the machine itself allows."""
-        run = functools.partial(timed, self.run, WORKLOADS["dense"])
+        alone = Benchmark(self.backend, [])  # the sides' processes cannot be pickled
+        run = functools.partial(timed, alone.run, WORKLOADS["dense"])
         half, by_threads, by_processes = functools.partial(run, threads=1), [], []
         with fresh_processes(2) as pool:
             run(1)

@@ -14,7 +14,7 @@ from .timing import timed
 
 WIDE = "--N 2000 --k 0.01 --F 1e-4 --sampling interval --replicas 64 --seed 1"
 TIMES, LATER = "1e5:1e7:100", "1e5:1.25e7:125"
-KILLED_AFTER = (37, 58, 71)  # seconds
+KILLED_AFTER = (0.18, 0.28, 0.35)  # of the unbroken run's time, so that each kill finds it running
 
 
 def measure(backend: str) -> None:
@@ -30,7 +30,8 @@ def measure(backend: str) -> None:
         heading("64 replicas of N = 2000", "Seconds", "Equal to the unbroken run")
         unbroken = timed(run, "unbroken", TIMES)
         row("to Dt = 1e7, unbroken", f"{unbroken:.0f}", "")
-        killed = sum(timed(run, "killed", TIMES, limit=limit) for limit in (*KILLED_AFTER, None))
+        limits = [*(share * unbroken for share in KILLED_AFTER), None]
+        killed = sum(timed(run, "killed", TIMES, limit=limit) for limit in limits)
         whole, resumed = (gpukmc.load(Path(folder, name)) for name in ("unbroken", "killed"))
         row("the same, killed three times", f"{killed:.0f}", resumed.equals(whole))
         later = timed(run, "later", LATER, "--reuse", "killed")
