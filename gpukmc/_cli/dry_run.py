@@ -77,12 +77,7 @@ def _bunching(study: Study) -> dict[str, str]:
     model, conditions = study.grid.model(row), study.recipe.conditions
     if not is_train(model):
         return {}
-    size, end = min(model.steps, BUNCH_STEPS), study.part([row]).times[0, -1]
-    bunched = {"N": size * model.N, "F": size * model.F, "steps": max(model.steps // size, 1)}
-    even, uneven = (
-        events_until(Models(vars(model) | changes), conditions, end)[0] for changes in ({}, bunched)
-    )
-    outlook = ""
+    end, outlook = study.part([row]).times[0, -1], ""
     with contextlib.suppress(ValueError):  # it has two kinds of step, or no steady state
         grown = dataclasses.replace(
             model, F=model.F * float(conditions.schedule.mean_factor(0, end))
@@ -93,6 +88,11 @@ def _bunching(study: Study) -> dict[str, str]:
         outlook = "By BCF only noise roughens them. "
         if rate * end > 1e-3:
             outlook = f"By BCF waves in them grow by a factor e in t = {1 / rate:.2g}. "
+    size = min(model.steps, BUNCH_STEPS)
+    bunched = {"N": size * model.N, "F": size * model.F, "steps": max(model.steps // size, 1)}
+    even, uneven = (
+        events_until(Models(vars(model) | changes), conditions, end)[0] for changes in ({}, bunched)
+    )
     factor = float(uneven / max(even, 1e-100))
     longer = f"about {factor:.2g} times as long" if factor >= 1.1 else "about as long"
     return {

@@ -71,10 +71,10 @@ class Series:
         box = dict(zip(self.dims, place, strict=True))
         sizes = {dim: len(range(self.result.sizes[dim])[box[dim]]) for dim in self.dims}
         sizes |= {dim: self.result.sizes[dim] for dim in own}
-        chosen = (
-            variable.to_base_variable().isel(box, missing_dims="ignore").compute().set_dims(sizes)
+        chosen = reading.broadcast(
+            variable.to_base_variable().isel(box, missing_dims="ignore"), sizes
         )
-        return np.asarray(chosen.values).reshape(-1, *chosen.shape[len(self.dims) :])
+        return chosen.reshape(-1, *chosen.shape[len(self.dims) :])
 
     def slabs(self) -> Iterator["Slab"]:
         """Points of one lattice. Those whose parameters are masked are left out."""

@@ -11,7 +11,7 @@ from . import lanes as fields
 from . import planes
 from .compiling import inline
 from .recording import Row, add
-from .simd import WIDTH, ballot, get, load, lowest_bit
+from .simd import WIDTH, ballot, get, into_ring, load, lowest_bit
 from .visits import row_of
 from .work import LIVE, MODULES, Terrace, Work, by_terrace, unpack
 
@@ -19,7 +19,7 @@ from .work import LIVE, MODULES, Terrace, Work, by_terrace, unpack
 @inline
 def add_cell(terrace: Terrace, row: Row, stride: int, offset: int, amount: int) -> None:
     """Add to the channel of a cell that lies `offset` past the first one, round the ring."""
-    add(row, None, stride * (offset + ((offset >> 63) & terrace.cells)), amount)
+    add(row, None, stride * into_ring(offset, terrace.cells), amount)
 
 
 @inline

@@ -13,7 +13,7 @@ import numpy as np
 from ..._measures.intervals import INTEGRATED_LEVELS
 from ..._measures.sums_layout import COUNT_BINS, COUNT_CLASSES, LIMB_BITS, PER_SITE, Channel
 from .compiling import inline
-from .simd import get, put
+from .simd import get, into_ring, put
 
 LIMB = (1 << LIMB_BITS) - 1
 
@@ -79,12 +79,10 @@ def record_cells(
         on_site = get(at, Channel.BY_CLASS) + min(adatoms, COUNT_CLASSES) - 1
     keeps_ends = max(get(at, Channel.ON_FIRST), get(at, Channel.ON_LAST)) >= 0
     timed = INTEGRATED_LEVELS if until is None else 0
-    step_site = shift + ((shift >> 63) & N) if abs(shift) < N else shift % N  # division is slow
+    step_site = into_ring(shift, N) if abs(shift) < N else shift % N  # division is slow
     for i in range(occupied):
-        count, offset = get(counts, i), get(cells, i) - first
-        site = offset + 1 + ((offset >> 63) & (N - 1))
-        lab_site = step_site + site - N
-        lab_site += (lab_site >> 63) & N
+        count, site = get(counts, i), into_ring(get(cells, i) - first, N - 1) + 1
+        lab_site = into_ring(step_site + site - N, N)
         if on_site >= 0:
             add(row, until, on_site + stride * site, weight * count)
         if lab >= 0:

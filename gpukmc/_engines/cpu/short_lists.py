@@ -211,7 +211,7 @@ def unpack(terrace: ShortLists, lane: int, cells: np.ndarray, counts: np.ndarray
     for row in range(simd.get(terrace.lanes, fields.OCCUPIED + lane)):
         entry = simd.get(terrace.rows, row * LANES + lane)
         cell = (entry >> COUNT_BITS) + simd.get(terrace.lanes, fields.FIRST + lane) - terrace.cells
-        simd.put(cells, row, cell + ((cell >> 63) & terrace.cells))
+        simd.put(cells, row, simd.into_ring(cell, terrace.cells))
         simd.put(counts, row, entry & COUNT)
 
 

@@ -393,3 +393,9 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         builder.call(function, [address, _I32(1), _I32(3), _I32(1)])
 
     return types.void(array, index), emit
+
+
+@inline
+def into_ring(place: int, size: int) -> int:
+    """Bring one number from -size .. size - 1 into 0 .. size - 1, without a branch."""
+    return place + ((place >> 63) & size)

@@ -48,7 +48,7 @@ def by_terrace(functions: dict[Any, Any]) -> Any:
 
 
 def _named(name: str, modules: dict[Any, Any] = MODULES) -> Any:
-    return by_terrace({kind: getattr(module, name, None) for kind, module in modules.items()})
+    return by_terrace({kind: getattr(module, name) for kind, module in modules.items()})
 
 
 clear, fill, fire, trim, unpack = map(_named, ("clear", "fill", "fire", "trim", "unpack"))
