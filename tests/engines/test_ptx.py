@@ -33,7 +33,9 @@ def in_legs(job, *engines, pause):
     """The sums, and each replica's last generator and clock, from legs on the engines in turn."""
     legs, job = [], job._replace(keeps=1)
     while not legs or len(legs[-1].left):
-        with mock.patch.object(roster, "FIRST_BUDGET", 12 << min(len(legs), 8)):
+        first = 12 << min(len(legs), 8)
+        # The interpreter is slow, and its clock must not shrink the launches.
+        with mock.patch.multiple(roster, FIRST_BUDGET=first, LAUNCH_SECONDS=np.inf):
             legs += engines[len(legs) % len(engines)].run_legs([job], lambda: pause)
         job = job._replace(pending=legs[-1].left)
     table = States.joined(leg.ended for leg in legs).table

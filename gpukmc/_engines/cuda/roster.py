@@ -69,7 +69,7 @@ def drive(
         # A launch in which most blocks ended early says little about a whole budget's length.
         is_full = 2 * np.count_nonzero(progress[slots] < hired[slots]) > len(slots)
         growth = min(4.0 if is_full else 1.0, LAUNCH_SECONDS / max(seconds, 1e-6))
-        budget = min(MAX_BUDGET, max(FIRST_BUDGET // 16, int(budget * growth)))
+        budget = min(MAX_BUDGET, max(1, FIRST_BUDGET // 16, int(budget * growth)))
     return np.asarray(np.minimum(progress[group.slots :], replicas))
 
 
